@@ -1,0 +1,1 @@
+"""Exact arithmetic, random bits, input checks, and all that works around XLA."""

@@ -1,0 +1,64 @@
+"""Summaries of a vector of weights."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxresample._numerics.control import kernel
+from jaxresample._numerics.fixed_point import coarse_total, quantise, scale_bits
+from jaxresample._numerics.inputs import as_log_weights
+from jaxresample._numerics.log_weights import relative_weights, scale, shifted
+
+
+def effective_sample_size(log_weights: ArrayLike) -> Array:
+    """Gives ``sum(w)**2 / sum(w**2)``, the number of particles that the weights are worth.
+
+    Args:
+        log_weights: N log-weights, on any scale.
+
+    Returns:
+        A scalar from 1 to N. It is 0 if no weight is positive, and NaN if any is NaN.
+
+    Example:
+        >>> jaxresample.effective_sample_size(jnp.array([0.0, 0.0, -jnp.inf]))
+        Array(2., dtype=float32)
+    """
+    return summarise(as_log_weights(log_weights)[0])[0]
+
+
+def log_mean_weight(log_weights: ArrayLike) -> Array:
+    """Gives ``log(mean(w))``, which estimates the log evidence, without underflow.
+
+    Args:
+        log_weights: N log-weights, on any scale.
+
+    Returns:
+        A scalar. It is -inf if no weight is positive, and NaN if any is NaN.
+
+    Example:
+        >>> jaxresample.log_mean_weight(jnp.array([-200.0, -200.0]))
+        Array(-200., dtype=float32)
+    """
+    log_weights, offset = as_log_weights(log_weights)
+    return summarise(log_weights)[1] + offset
+
+
+@jax.jit
+def summarise(log_weights: Array) -> tuple[Array, Array]:
+    """The effective sample size and the log mean weight, of checked log-weights."""
+    top, weights = scale(log_weights), jnp.exp(shifted(log_weights))
+    total, size = jnp.sum(weights), len(weights)
+    ess = jnp.clip(total * (total / jnp.sum(weights * weights)), 1, size)
+    ess = jnp.where(top == -jnp.inf, 0, jnp.where(jnp.isnan(top), jnp.nan, ess))
+    return ess, top + jnp.log(total / size)
+
+
+@kernel()
+def exact_mean_weight(log_weights: Array) -> Array:
+    """``mean(w) / max(w)`` in float32, from integer sums that no program reorders."""
+    weights = relative_weights(log_weights)
+    coarse = coarse_total(weights)
+    total = jnp.sum(quantise(weights, coarse)).astype(jnp.float32)
+    unit = (jnp.uint64(1) << scale_bits(coarse)).astype(jnp.float32)
+    return total / unit / len(log_weights)
