@@ -1,0 +1,1 @@
+"""What is done with an ancestry: converting, permuting and copying by it."""
