@@ -1,0 +1,1 @@
+"""The resampling schemes: one scheme, or one close family, a file."""

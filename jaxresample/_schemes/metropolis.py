@@ -1,0 +1,210 @@
+"""Metropolis resampling, and its variant with shared proposals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxresample._numerics.bits import bernoulli, random_bits, seed_from, uniform_index
+from jaxresample._numerics.control import (
+    indices,
+    kernel,
+    padded,
+    replace_where,
+    while_any,
+)
+from jaxresample._numerics.indexing import take
+from jaxresample._numerics.inputs import as_numbers, as_problem, as_scalar
+from jaxresample._numerics.log_weights import exp, shifted
+from jaxresample._numerics.require import is_traced, require
+from jaxresample._numerics.summaries import exact_mean_weight
+from jaxresample._schemes.chains import OFFSETS, STEPS, exact_draws, starting_points
+
+# Beyond this automatic length, exact draws replace the chains.
+MAX_AUTOMATIC_STEPS = 512
+
+# Maps (step, chains' positions) to their next positions.
+Step = Callable[[Array, Array], Array]
+
+
+def metropolis(
+    key: Array,
+    log_weights: ArrayLike,
+    num_samples: int | None = None,
+    *,
+    num_steps: ArrayLike | None = None,
+    tolerance: ArrayLike = 0.01,
+) -> Array:
+    """Runs an independent Metropolis chain over the particles for each ancestor.
+
+    Biased for any finite number of steps B. Given B, it uses only ratios of weights,
+    and costs O(M B). A chain that ends on a zero weight is replaced by an exact draw.
+
+    Args:
+        key: A PRNG key.
+        log_weights: N log-weights, on any scale.
+        num_samples: M, by default N.
+        num_steps: B, which may be traced. By default it is `metropolis_steps` for
+            these weights; if that exceeds 512, all draws are exact instead.
+        tolerance: The total variation distance from the weights that the default B
+            allows each chain.
+
+    Returns:
+        M ancestors as int32. With M = N, chain ``i`` starts at particle ``i``.
+
+    Example:
+        >>> jaxresample.metropolis(key, jnp.array([0.0, -jnp.inf]), num_steps=8)
+        Array([0, 0], dtype=int32)
+
+    Reference:
+        Murray, Lee and Jacob (2016), section 2.1 and Code 2.
+    """
+    problem = as_problem(key, log_weights, num_samples)
+    return _run_chains(*problem, *_as_length(num_steps, tolerance), _metropolis_step)
+
+
+def megopolis(
+    key: Array,
+    log_weights: ArrayLike,
+    num_samples: int | None = None,
+    *,
+    num_steps: ArrayLike | None = None,
+    tolerance: ArrayLike = 0.01,
+) -> Array:
+    """Runs Metropolis chains that read memory in order.
+
+    At step ``b`` chain ``i`` proposes ``(i + d[b]) % N``, with one uniform offset
+    ``d[b]`` for all chains. Each chain has the law of `metropolis`, but they are
+    dependent. That lowers the variance of the counts when the weights are in random
+    order, and raises the variance of estimates when they are ordered along the array.
+
+    Args:
+        key: A PRNG key.
+        log_weights: N log-weights, on any scale.
+        num_samples: M, by default N.
+        num_steps: As for `metropolis`.
+        tolerance: As for `metropolis`.
+
+    Returns:
+        M ancestors as int32. With M = N, chain ``i`` starts at particle ``i``.
+
+    Example:
+        >>> jaxresample.megopolis(key, jnp.array([0.0, -jnp.inf]), num_steps=8)
+        Array([0, 0], dtype=int32)
+
+    Reference:
+        Chesser, Nguyen and Ranasinghe (2022), The Megopolis resampler: memory
+        coalesced resampling on GPUs.
+    """
+    problem = as_problem(key, log_weights, num_samples)
+    return _run_chains(*problem, *_as_length(num_steps, tolerance), _megopolis_step)
+
+
+def metropolis_steps(beta: ArrayLike, tolerance: ArrayLike = 0.01) -> Array:
+    """Gives the chain length B* that brings `metropolis` within a tolerance.
+
+    Args:
+        beta: The mean weight over the largest, or a lower bound on that, in (0, 1].
+        tolerance: The total variation distance to allow each chain, in (0, 1).
+
+    Returns:
+        ``log(tolerance) / log(1 - beta)`` rounded up, and at least 1, as int32.
+
+    Example:
+        >>> jaxresample.metropolis_steps(0.55)
+        Array(6, dtype=int32)
+
+    Reference:
+        Murray, Lee and Jacob (2016), section 2.1.
+    """
+    ratio = as_numbers(beta, "beta")
+    require(
+        lambda: (ratio > 0) & (ratio <= 1),
+        "beta, the mean weight over the largest, must be above 0 and at most 1.",
+    )
+    return _steps(ratio, _as_tolerance(tolerance))
+
+
+def _steps(beta: Any, tolerance: Any) -> Array:
+    xp, real = (jnp, np.float32) if is_traced(beta) or is_traced(tolerance) else (np, float)
+    with np.errstate(divide="ignore"):
+        steps = xp.log(xp.asarray(tolerance, real)) / xp.log1p(-xp.asarray(beta, real))
+    # The upper end is the largest int32 that float32 holds.
+    return jnp.asarray(xp.clip(xp.ceil(steps), 1, 2**31 - 128).astype(np.int32))
+
+
+def _as_tolerance(tolerance: ArrayLike) -> Any:
+    value = as_scalar(tolerance, "tolerance")
+    require(lambda: (value > 0) & (value < 1), "tolerance must be above 0 and below 1.")
+    return value
+
+
+def _as_length(num_steps: ArrayLike | None, tolerance: ArrayLike) -> tuple[Any, Any]:
+    tolerance = _as_tolerance(tolerance)
+    if num_steps is None:
+        return None, tolerance
+    steps = as_scalar(num_steps, "num_steps", integer=True)
+    require(
+        lambda: (steps >= 0) & (steps >> 31 == 0),
+        "num_steps must be at least 0 and fit in int32.",
+    )
+    return steps.astype(jnp.int32), tolerance
+
+
+def _metropolis_step(key: Array, log_weights: Array, num_chains: int) -> Step:
+    seed = seed_from(key, STEPS)
+
+    def step(b: Array, i: Array, k: Array) -> Array:
+        j, u = uniform_index(random_bits(seed, i, b), len(log_weights))
+        ratio = exp(take(log_weights, j) - take(log_weights, k))
+        return jnp.where(bernoulli(u, ratio), j, k)
+
+    return lambda b, k: jax.vmap(step, (None, 0, 0))(b, indices(num_chains), k)
+
+
+def _megopolis_step(key: Array, log_weights: Array, num_chains: int) -> Step:
+    seed, offsets, size = seed_from(key, STEPS), seed_from(key, OFFSETS), len(log_weights)
+    ring = jnp.resize(log_weights, num_chains + size)
+
+    def step(b: Array, k: Array) -> Array:
+        i = indices(num_chains)
+        d, _ = uniform_index(random_bits(offsets, 0, b), size)
+        j = i % size - (size - d)
+        ratio = exp(lax.dynamic_slice_in_dim(ring, d, num_chains) - take(log_weights, k))
+        accept = bernoulli(random_bits(seed, i, b), ratio)
+        return jnp.where(accept, jnp.where(j < 0, j + size, j), k)
+
+    return step
+
+
+@kernel("num_samples", "make_step")
+def _run_chains(
+    key: Array,
+    log_weights: Array,
+    num_samples: int,
+    num_steps: Array | None,
+    tolerance: Array,
+    make_step: Callable[[Array, Array, int], Step],
+) -> Array:
+    log_weights = shifted(log_weights)
+    too_long = jnp.bool_(False)
+    if num_steps is None:
+        num_steps = _steps(jnp.minimum(exact_mean_weight(log_weights), 1), tolerance)
+        too_long = num_steps > MAX_AUTOMATIC_STEPS
+        num_steps = jnp.where(too_long, 0, num_steps)
+    step = make_step(key, log_weights, padded(num_samples))
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        b, k = state
+        return b + 1, jnp.where(b < num_steps, step(b, k), k)
+
+    start = jnp.int32(0), starting_points(key, len(log_weights), num_samples)
+    ends = while_any(lambda state: state[0] < num_steps, advance, start)[1][:num_samples]
+    unfinished = too_long | (take(log_weights, ends) == -jnp.inf)
+    return replace_where(
+        unfinished, lambda: exact_draws(key, log_weights, num_samples), ends
+    )

@@ -1,0 +1,84 @@
+"""Multinomial resampling, and the exact draws that other schemes build on."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxresample._numerics.bits import Seed, exponential, random_bits, seed_from
+from jaxresample._numerics.control import indices, kernel, padded
+from jaxresample._numerics.fixed_point import (
+    bit_length,
+    cumulative_weights,
+    multiply_high,
+    to_fixed,
+)
+from jaxresample._numerics.indexing import take
+from jaxresample._numerics.inputs import as_problem
+from jaxresample._numerics.scans import prefix_sum
+from jaxresample._numerics.search import search
+
+
+def multinomial(
+    key: Array,
+    log_weights: ArrayLike,
+    num_samples: int | None = None,
+    *,
+    ordered: bool = False,
+) -> Array:
+    """Draws each ancestor independently, in proportion to the weights.
+
+    Unbiased. The cost is about O(N + M), and at worst O(N + M log N).
+
+    Args:
+        key: A PRNG key.
+        log_weights: N log-weights, on any scale.
+        num_samples: M, by default N.
+        ordered: Whether to return the draws sorted. They come from sorted uniforms,
+            so no sort runs and memory is read in order.
+
+    Returns:
+        M ancestors as int32.
+
+    Example:
+        >>> jaxresample.multinomial(key, jnp.array([-jnp.inf, 0.0]), 3)
+        Array([1, 1, 1], dtype=int32)
+
+    Reference:
+        Murray, Lee and Jacob (2016), appendix B.
+    """
+    draw = _ordered if ordered else _independent
+    return draw(*as_problem(key, log_weights, num_samples))
+
+
+def independent_draws(
+    seed: Seed, cumulative: Array, size: int, needed: Array | None = None
+) -> Array:
+    """Draws from cumulative integer weights, in the first ``needed`` of ``size`` slots."""
+
+    def points(slots: Array) -> Array:
+        return multiply_high(random_bits(seed, slots), cumulative[-1])
+
+    return search(cumulative, points, size, needed)
+
+
+@kernel("num_samples")
+def _independent(key: Array, log_weights: Array, num_samples: int) -> Array:
+    return independent_draws(seed_from(key), cumulative_weights(log_weights), num_samples)
+
+
+@kernel("num_samples")
+def _ordered(key: Array, log_weights: Array, num_samples: int) -> Array:
+    # M sorted uniforms are the first M of M + 1 exponential arrivals, over the last.
+    gaps = exponential(random_bits(seed_from(key), indices(padded(num_samples + 1))))
+    arrivals = prefix_sum(to_fixed(gaps / 32, 63 - len(gaps).bit_length()) + 1)
+    spare_bits = 64 - bit_length(arrivals[num_samples])
+    span = arrivals[num_samples] << spare_bits
+    # Each side is scaled by the other's total, so that neither has to be divided.
+    weights = cumulative_weights(log_weights) << 3
+    cumulative = multiply_high(weights, span)
+
+    def points(slots: Array) -> Array:
+        arrival = take(arrivals, jnp.minimum(slots, num_samples)) << spare_bits
+        return jnp.minimum(multiply_high(arrival, weights[-1]), cumulative[-1] - 1)
+
+    return search(cumulative, points, num_samples)

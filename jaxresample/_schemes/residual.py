@@ -1,0 +1,50 @@
+"""Residual resampling."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxresample._ancestry.conversions import expand
+from jaxresample._numerics.bits import seed_from
+from jaxresample._numerics.control import indices, kernel
+from jaxresample._numerics.fixed_point import bit_length, expected_count, integer_weights
+from jaxresample._numerics.inputs import as_problem
+from jaxresample._numerics.scans import prefix_sum
+from jaxresample._schemes.multinomial import independent_draws
+
+
+def residual(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
+    """Gives each particle ``floor(M * W[i])`` offspring, and draws the rest.
+
+    Unbiased, and never of higher variance than `multinomial`. The remaining draws
+    are independent, in proportion to the fractional parts of ``M * W``.
+
+    Args:
+        key: A PRNG key.
+        log_weights: N log-weights, on any scale.
+        num_samples: M, by default N.
+
+    Returns:
+        M ancestors as int32: the sure copies, sorted, and then the random ones.
+
+    Example:
+        >>> jaxresample.residual(key, jnp.zeros(2), 5)[:4]
+        Array([0, 0, 1, 1], dtype=int32)
+
+    Reference:
+        Liu and Chen (1998), Sequential Monte Carlo methods for dynamic systems.
+    """
+    return _residual(*as_problem(key, log_weights, num_samples))
+
+
+@kernel("num_samples")
+def _residual(key: Array, log_weights: Array, num_samples: int) -> Array:
+    weights = integer_weights(log_weights)
+    copies, fractions = expected_count(weights, jnp.sum(weights), num_samples)
+    cumulative_copies = prefix_sum(copies)
+    left = num_samples - cumulative_copies[-1]
+    # The fractions sum to `left` times the total weight, which would overflow.
+    cumulative = prefix_sum(fractions >> bit_length(left.astype(jnp.uint64)))
+    draws = independent_draws(seed_from(key), cumulative, num_samples, needed=left)
+    sure = indices(num_samples) < cumulative_copies[-1]
+    return jnp.where(sure, expand(cumulative_copies, num_samples), draws[::-1])

@@ -1,0 +1,121 @@
+"""Schemes that draw from flatter weights, and correct by importance weights."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxresample._numerics.indexing import take
+from jaxresample._numerics.inputs import as_log_weights, as_problem, as_scalar
+from jaxresample._numerics.log_weights import exp, scale, shifted
+from jaxresample._numerics.require import require
+from jaxresample._numerics.summaries import exact_mean_weight, log_mean_weight
+from jaxresample._schemes.multinomial import multinomial
+from jaxresample._schemes.rejection import as_bound, capped, reject
+from jaxresample._schemes.types import Weighted
+
+
+def partial_rejection(
+    key: Array,
+    log_weights: ArrayLike,
+    num_samples: int | None = None,
+    *,
+    log_cap: ArrayLike,
+) -> Weighted:
+    """Runs `rejection` on the capped weights ``v = min(w, cap)``, and reweights.
+
+    For weights with no known bound, or a very loose one. A draw of particle ``i``
+    gets the weight ``mean(v) * w[i] / v[i]``, so weighted sums and the evidence
+    stay unbiased, and so do their gradients.
+
+    Args:
+        key: A PRNG key.
+        log_weights: N log-weights, on any scale.
+        num_samples: M, by default N.
+        log_cap: The log of the cap, which may be traced.
+
+    Returns:
+        The M ancestors and their log-weights.
+
+    Example:
+        >>> log_weights = jnp.log(jnp.array([1.0, 4.0]))
+        >>> draws = jaxresample.partial_rejection(key, log_weights, log_cap=0.0)
+        >>> print(draws.ancestors, jnp.exp(draws.log_weights).round(3))
+        [0 1] [1. 4.]
+
+    Reference:
+        Murray, Lee and Jacob (2016), section 2.2.
+    """
+    log_weights, offset = as_log_weights(log_weights)
+    key, log_weights, num_samples = as_problem(key, log_weights, num_samples)
+    cap = as_bound(log_cap, "log_cap", log_weights, offset)
+    ancestors, new = _partial_rejection(key, log_weights, num_samples, cap)
+    return Weighted(ancestors, new + offset)
+
+
+def soft(
+    key: Array,
+    log_weights: ArrayLike,
+    num_samples: int | None = None,
+    *,
+    alpha: ArrayLike = 0.5,
+) -> Weighted:
+    """Draws independently from ``q = alpha * W + (1 - alpha) / N``, and reweights.
+
+    A draw of particle ``i`` gets the weight ``mean(w) * W[i] / q[i]``, so weighted
+    sums and the evidence stay unbiased. Gradients flow through both ``W`` and ``q``,
+    and are biased unless ``alpha`` is 0. The uniform part of ``q`` is spread over
+    the particles of positive weight only.
+
+    Args:
+        key: A PRNG key.
+        log_weights: N log-weights, on any scale.
+        num_samples: M, by default N.
+        alpha: From 0, uniform draws, to 1, `multinomial`. It may be traced.
+
+    Returns:
+        The M ancestors and their log-weights.
+
+    Example:
+        >>> draws = jaxresample.soft(key, jnp.array([0.0, -jnp.inf]), alpha=0.5)
+        >>> print(draws.ancestors, jnp.exp(draws.log_weights).round(3))
+        [0 0] [0.5 0.5]
+
+    Reference:
+        Karkus, Hsu and Lee (2018), Particle filter networks with application to
+        visual localization.
+    """
+    log_weights, offset = as_log_weights(log_weights)
+    key, log_weights, num_samples = as_problem(key, log_weights, num_samples)
+    share = as_scalar(alpha, "alpha")
+    require(lambda: (share >= 0) & (share <= 1), "alpha must be between 0 and 1.")
+    ancestors, new = _soft(key, log_weights, num_samples, share)
+    return Weighted(ancestors, new + offset)
+
+
+@jax.jit(static_argnames="num_samples")
+def _partial_rejection(
+    key: Array, log_weights: Array, num_samples: int, cap: Array
+) -> Weighted:
+    ancestors = reject(key, log_weights, num_samples, cap, True)
+    # The law of the draws is a constant, so the weights carry the whole gradient.
+    log_v = shifted(lax.stop_gradient(capped(log_weights, cap)[0]))
+    correction = log_mean_weight(log_v) - take(log_v, ancestors)
+    new = take(shifted(log_weights), ancestors) + correction
+    return Weighted(ancestors, new + scale(log_weights))
+
+
+@jax.jit(static_argnames="num_samples")
+def _soft(key: Array, log_weights: Array, num_samples: int, alpha: Array) -> Weighted:
+    log_w, size = shifted(log_weights), len(log_weights)
+    alive = log_w > -jnp.inf
+    alpha = jnp.clip(alpha.astype(log_w.dtype), 0, 1)
+    uniform = (1 - alpha) * size / jnp.sum(alive).astype(log_w.dtype)
+    # N q comes twice: from sums that are the same in every program, for the draws,
+    # and from differentiable ones, for the weights.
+    fixed = exp(log_w) / exact_mean_weight(log_w)
+    mixture = alpha * fixed.astype(log_w.dtype) + uniform
+    ancestors = multinomial(key, jnp.where(alive, jnp.log(mixture), -jnp.inf), num_samples)
+    chosen = take(log_w, ancestors)
+    new = chosen - jnp.log(alpha * jnp.exp(chosen - log_mean_weight(log_w)) + uniform)
+    return Weighted(ancestors, new + scale(log_weights))
