@@ -1,0 +1,71 @@
+"""Resampling for particle filters and sequential Monte Carlo in JAX."""
+
+from jaxresample import conditional
+from jaxresample._ancestry.conversions import (
+    ancestors_to_offspring,
+    cumulative_offspring_to_ancestors,
+    offspring_to_ancestors,
+)
+from jaxresample._ancestry.copying import copy_in_place, gather
+from jaxresample._ancestry.permutation import permute
+from jaxresample._numerics.summaries import effective_sample_size, log_mean_weight
+from jaxresample._schemes.metropolis import megopolis, metropolis, metropolis_steps
+from jaxresample._schemes.multinomial import multinomial
+from jaxresample._schemes.rejection import killing, rejection
+from jaxresample._schemes.residual import residual
+from jaxresample._schemes.ssp import ssp
+from jaxresample._schemes.strata import (
+    stratified,
+    stratified_cumulative_offspring,
+    systematic,
+    systematic_cumulative_offspring,
+)
+from jaxresample._schemes.types import Weighted
+from jaxresample._schemes.weighted import partial_rejection, soft
+from jaxresample._smc.filter import particle_filter
+from jaxresample._smc.genealogy import trace_lineages
+from jaxresample._smc.model import Model
+from jaxresample._smc.online import Filter, make_filter
+from jaxresample._smc.resample import Resampled, resample
+from jaxresample._smc.results import FilterResult, FilterState, History, Status, StepInfo
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Filter",
+    "FilterResult",
+    "FilterState",
+    "History",
+    "Model",
+    "Resampled",
+    "Status",
+    "StepInfo",
+    "Weighted",
+    "ancestors_to_offspring",
+    "conditional",
+    "copy_in_place",
+    "cumulative_offspring_to_ancestors",
+    "effective_sample_size",
+    "gather",
+    "killing",
+    "log_mean_weight",
+    "make_filter",
+    "megopolis",
+    "metropolis",
+    "metropolis_steps",
+    "multinomial",
+    "offspring_to_ancestors",
+    "partial_rejection",
+    "particle_filter",
+    "permute",
+    "rejection",
+    "resample",
+    "residual",
+    "soft",
+    "ssp",
+    "stratified",
+    "stratified_cumulative_offspring",
+    "systematic",
+    "systematic_cumulative_offspring",
+    "trace_lineages",
+]

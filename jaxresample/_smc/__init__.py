@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo: the resampling step, the filter and its genealogy."""

@@ -1,0 +1,50 @@
+"""Whole trajectories from a filter's history."""
+
+from typing import Any
+
+from jax import Array, lax
+
+from jaxresample._ancestry.conversions import as_ancestors
+from jaxresample._ancestry.copying import gather
+from jaxresample._numerics.control import indices
+from jaxresample._numerics.indexing import take
+from jaxresample._smc.results import History
+
+
+def trace_lineages(history: History, final: Array | None = None) -> Any:
+    """Follows the last particles back through their ancestors.
+
+    Weighted by the filter's last weights, the trajectories estimate the smoothing
+    distribution. Far back in time they share few ancestors.
+
+    Args:
+        history: The ``history`` of ``particle_filter(..., history=True)``.
+        final: K indices of the last particles to trace, by default all N.
+
+    Returns:
+        The state's pytree with leading axes (T, K).
+
+    Example:
+        >>> history = jaxresample.History(
+        ...     particles=jnp.array([[10, 11], [20, 21]]),
+        ...     log_weights=jnp.zeros((2, 2)),
+        ...     ancestors=jnp.array([[0, 1], [1, 1]]),
+        ... )
+        >>> jaxresample.trace_lineages(history).tolist()
+        [[11, 11], [20, 21]]
+    """
+    if not isinstance(history, History):
+        raise TypeError(
+            f"history must be a History, got {type(history).__name__}. Pass "
+            "particle_filter(..., history=True).history."
+        )
+    size = history.ancestors.shape[-1]
+
+    def step_back(lineage: Array, row: tuple[Any, Array]) -> tuple[Array, Any]:
+        particles, ancestors = row
+        return take(ancestors, lineage).astype(lineage.dtype), gather(particles, lineage)
+
+    last = indices(size) if final is None else as_ancestors(final, size)
+    return lax.scan(step_back, last, (history.particles, history.ancestors), reverse=True)[
+        1
+    ]

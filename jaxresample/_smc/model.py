@@ -1,0 +1,165 @@
+"""A user's model, and running it over a population with its mistakes named."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxresample._numerics.bits import keys_for
+from jaxresample._numerics.control import indices
+
+_BLOCKS = 32
+
+
+class Model(NamedTuple):
+    """A Feynman-Kac model, as three functions of one particle.
+
+    A particle is any pytree of arrays, and ``data_t`` is one row of the data.
+
+    Attributes:
+        init: ``init(key)`` draws the state before the first row. It is not weighted.
+        propagate: ``propagate(key, previous, data_t)`` draws the next state.
+        log_weight: ``log_weight(previous, x, data_t)`` gives a scalar: the
+            log-likelihood for a bootstrap filter, plus the log of the transition
+            density over the proposal density for a guided one.
+    """
+
+    init: Callable[[Array], Any]
+    propagate: Callable[[Array, Any, Any], Any]
+    log_weight: Callable[[Any, Any, Any], Any]
+
+
+def require_model(model: Any) -> None:
+    """Refuses anything that lacks the three functions."""
+    for name in Model._fields:
+        if not callable(getattr(model, name, None)):
+            raise TypeError(
+                f"model must be a Model of three functions, but model.{name} is missing "
+                f"or cannot be called; got a {type(model).__name__}."
+            )
+
+
+def initial_particles(model: Model, key: Array, slots: Array) -> Any:
+    """One draw of ``model.init`` for each slot."""
+    particles = jax.vmap(lambda key: _as_arrays(model.init(key)))(keys_for(key, slots))
+    if not jax.tree.leaves(particles):
+        raise TypeError("model.init returned no array. Is its return statement missing?")
+    return particles
+
+
+def settle_types(model: Model, particles: Any, data_t: Any) -> Any:
+    """Gives Python scalars from ``model.init`` the types that ``propagate`` returns."""
+
+    def propagated() -> Any:
+        previous = jax.tree.map(lambda leaf: leaf[0], particles)
+        new = _as_arrays(model.propagate(jax.random.key(0), previous, data_t))
+        require_same_shapes("model.propagate", new, previous)
+        return new
+
+    def settle(leaf: Array, new: Any) -> Array:
+        if not jax.typeof(leaf).weak_type:
+            return leaf
+        return leaf.astype(new.dtype if _fits(leaf.dtype, new.dtype) else leaf.dtype)
+
+    if not any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(particles)):
+        return particles
+    return jax.tree.map(settle, particles, jax.eval_shape(propagated))
+
+
+def advance(
+    model: Model, key: Array, previous: Any, slots: Array, data_t: Any, observed: Any
+) -> tuple[Any, Array]:
+    """Propagates and weighs the particles in the given slots."""
+
+    def propagate(key: Array, previous: Any) -> Any:
+        return conform("model.propagate", model.propagate(key, previous, data_t), previous)
+
+    def log_weight(previous: Any, x: Any) -> Array:
+        value = model.log_weight(previous, x, data_t)
+        if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
+            raise ValueError(
+                "model.log_weight must return one scalar for one particle, got "
+                f"{jax.tree.map(jnp.shape, value)}. Sum over the observation's entries."
+            )
+        if jnp.iscomplexobj(value) or jnp.result_type(value) == jnp.bool_:
+            raise TypeError(f"model.log_weight must be real, got {jnp.result_type(value)}.")
+        return jnp.asarray(value, float)
+
+    particles = jax.vmap(propagate)(keys_for(key, slots), previous)
+    if observed is None:
+        return particles, jax.vmap(log_weight)(previous, particles)
+    # A where would let the NaN of a missing observation into the gradient.
+    return particles, lax.cond(
+        observed,
+        lambda: jax.vmap(log_weight)(previous, particles),
+        lambda: jnp.zeros_like(slots, float),
+    )
+
+
+def advance_in_place(
+    model: Model, key: Array, previous: Any, slots: Array, data_t: Any, observed: Any
+) -> tuple[Any, Array]:
+    """`advance` a block at a time, so that no second population is ever held."""
+    size = len(slots)
+    block = -(-size // _BLOCKS)
+
+    def next_block(number: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+        start = jnp.minimum(number * block, size - block).astype(jnp.int32)
+        old = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, block), state)
+        here = start + indices(block)
+        new = advance(model, key, old[0], here, data_t, observed)
+        # The last block may overlap the one before it, whose rows are done.
+        rows = jax.vmap(
+            lambda fresh, *pair: jax.tree.map(lambda a, b: lax.select(fresh, a, b), *pair)
+        )(here >= (number * block).astype(jnp.int32), new, old)
+        return jax.tree.map(
+            lambda leaf, part: lax.dynamic_update_slice_in_dim(leaf, part, start, 0),
+            state,
+            rows,
+        )
+
+    return lax.fori_loop(0, -(-size // block), next_block, (previous, jnp.zeros(size)))
+
+
+def conform(name: str, new: Any, old: Any) -> Any:
+    """``new`` with exactly the types of ``old``, or an error that blames ``name``."""
+    new = _as_arrays(new)
+    require_same_shapes(name, new, old)
+
+    def cast(path: Any, new: Array, old: Array) -> Array:
+        if jax.typeof(new).weak_type and _fits(new.dtype, old.dtype):
+            return new.astype(old.dtype)
+        if new.dtype != old.dtype:
+            raise TypeError(
+                f"{name} changed the dtype of state{jax.tree_util.keystr(path)} from "
+                f"{old.dtype} to {new.dtype}. Cast it there or in model.init."
+            )
+        return new
+
+    return jax.tree.map_with_path(cast, new, old)
+
+
+def require_same_shapes(name: str, new: Any, old: Any) -> None:
+    """Demands that the function ``name`` kept the structure and shapes of the state."""
+    got, expected = (jax.tree.map(lambda leaf: list(leaf.shape), x) for x in (new, old))
+    if jax.tree.structure(new) != jax.tree.structure(old) or any(
+        a.shape != b.shape
+        for a, b in zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
+    ):
+        raise ValueError(
+            f"{name} must keep the structure and shapes of the state that model.init "
+            f"returns: it was given shapes {expected} and returned {got}."
+        )
+
+
+def _as_arrays(state: Any) -> Any:
+    return jax.tree.map(jnp.asarray, state)
+
+
+def _fits(weak: Any, dtype: Any) -> bool:
+    """Whether a Python scalar of the first type can take the second without loss."""
+    kinds = (jnp.integer, jnp.floating, jnp.complexfloating)
+    first = next((at for at, kind in enumerate(kinds) if jnp.issubdtype(weak, kind)), 3)
+    return any(jnp.issubdtype(dtype, kind) for kind in kinds[first:])
