@@ -3,6 +3,9 @@
 import jax
 import pytest
 
+# Simulated devices for the sharded tests. All other tests run on the first.
+jax.config.update("jax_num_cpu_devices", 8)
+
 
 @pytest.fixture(autouse=True)
 def strict_promotion(request):
