@@ -1,0 +1,229 @@
+"""Adapters that give any scheme the signature that another library expects.
+
+This module imports none of those libraries.
+"""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxresample._ancestry.copying import count_particles, gather
+from jaxresample._numerics.inputs import as_key, as_numbers, as_size, as_vector
+from jaxresample._numerics.require import require
+from jaxresample._numerics.summaries import log_mean_weight
+from jaxresample._schemes.types import Scheme, Weighted, require_scheme
+
+__all__ = ["for_blackjax", "for_cuthbert", "for_smcx", "for_tfp"]
+
+
+def for_blackjax(scheme: Scheme) -> Callable[..., Array]:
+    """Makes a scheme into a ``resampling_fn`` for BlackJAX's SMC algorithms.
+
+    The scheme is given the logs of BlackJAX's normalised weights, so the zeros that
+    pad them are never chosen. A weighted scheme is refused when it is first called.
+
+    Args:
+        scheme: An unweighted scheme, with its options bound by ``functools.partial``.
+
+    Returns:
+        A function ``(rng_key, weights, num_samples)`` that gives int32 ancestors.
+
+    Example:
+        >>> resampling_fn = jaxresample.interop.for_blackjax(jaxresample.systematic)
+        >>> resampling_fn(key, jnp.array([0.5, 0.0, 0.5]), num_samples=2)
+        Array([0, 2], dtype=int32)
+    """
+    _require_unconditional(scheme, "BlackJAX")
+
+    def resampling_fn(rng_key: Array, weights: ArrayLike, num_samples: int) -> Array:
+        return _unweighted(scheme(rng_key, _log(weights), num_samples), "BlackJAX")
+
+    return resampling_fn
+
+
+def for_smcx(scheme: Scheme) -> Callable[..., Array]:
+    """Makes a scheme into a ``resampling_fn`` for smcx's filters and samplers.
+
+    The scheme is given the logs of smcx's normalised weights. A weighted scheme is
+    refused when it is first called.
+
+    Args:
+        scheme: An unweighted scheme, with its options bound by ``functools.partial``.
+
+    Returns:
+        A function ``(key, weights, num_samples)`` that gives int32 ancestors.
+
+    Example:
+        >>> resampling_fn = jaxresample.interop.for_smcx(jaxresample.systematic)
+        >>> resampling_fn(key, jnp.array([0.25, 0.75]), 4)
+        Array([0, 1, 1, 1], dtype=int32)
+    """
+    _require_unconditional(scheme, "smcx")
+
+    def resampling_fn(key: Array, weights: ArrayLike, num_samples: int) -> Array:
+        return _unweighted(scheme(key, _log(weights), num_samples), "smcx")
+
+    return resampling_fn
+
+
+def for_cuthbert(scheme: Scheme) -> Callable[..., tuple[Array, Array, Any]]:
+    """Makes a scheme into a resampling function for cuthbert.
+
+    The new logits are 0, like those of cuthbert's own schemes. A weighted scheme's
+    are its log-weights, scaled so that their expected mean weight is 1.
+
+    Args:
+        scheme: Any scheme: unweighted, weighted, or from `jaxresample.conditional`.
+
+    Returns:
+        A function ``(key, logits, positions, n)`` that gives the indices, in JAX's
+        default integer type, their logits and their positions. For a conditional
+        scheme it also takes ``pivot_in`` and ``pivot_out``: the slot and its ancestor.
+
+    Example:
+        >>> resampling_fn = jaxresample.interop.for_cuthbert(jaxresample.systematic)
+        >>> print(*resampling_fn(key, jnp.zeros(2), jnp.array([10, 20]), 4))
+        [0 0 1 1] [0. 0. 0. 0.] [10 10 20 20]
+    """
+    if _is_conditional(scheme):
+        return _for_cuthbert_conditional(scheme)
+
+    def resampling(
+        key: Array, logits: ArrayLike, positions: Any, n: int
+    ) -> tuple[Array, Array, Any]:
+        return _cuthbert_result(scheme(key, logits, n), logits, positions)
+
+    return resampling
+
+
+def for_tfp(scheme: Scheme) -> Callable[..., Array]:
+    """Makes a scheme into a ``resample_fn`` for TensorFlow Probability on JAX.
+
+    Every member of a batch is resampled independently. A weighted scheme is refused
+    when it is first called.
+
+    Args:
+        scheme: An unweighted scheme, with its options bound by ``functools.partial``.
+
+    Returns:
+        A function ``(log_probs, event_size, sample_shape, particles_dim=0, seed=None,
+        name=None)`` that gives int32 ancestors. As from TFP's own, their shape is
+        ``sample_shape`` and then the batch shape, with an axis of length
+        ``event_size`` inserted at ``particles_dim``.
+
+    Example:
+        >>> resample_fn = jaxresample.interop.for_tfp(jaxresample.systematic)
+        >>> resample_fn(jnp.log(jnp.array([[0.5, 0.0], [0.5, 1.0]])), 2, (), seed=key)
+        Array([[0, 1],
+               [1, 1]], dtype=int32)
+    """
+    _require_unconditional(scheme, "TFP")
+
+    def resample_fn(
+        log_probs: ArrayLike,
+        event_size: int,
+        sample_shape: Any,
+        particles_dim: int = 0,
+        seed: Array | None = None,
+        name: str | None = None,
+    ) -> Array:
+        if seed is None:
+            raise TypeError("seed must be a PRNG key, got None. Pass seed= to TFP.")
+        size = as_size(event_size, "event_size")
+        repeats = [as_size(length, "sample_shape") for length in np.ravel(sample_shape)]
+        rows = jnp.moveaxis(as_numbers(log_probs, "log_probs"), particles_dim, -1)
+        shape = (*repeats, *rows.shape[:-1])
+
+        def draw(key: Array, log_weights: Array) -> Array:
+            return _unweighted(scheme(key, log_weights, size), "TFP")
+
+        if not shape:
+            return draw(seed, rows)
+        keys = jax.random.split(as_key(seed), math.prod(shape))
+        rows = jnp.broadcast_to(rows, (*shape, rows.shape[-1]))
+        ancestors = jax.vmap(draw)(keys, rows.reshape(len(keys), rows.shape[-1]))
+        return jnp.moveaxis(ancestors.reshape(*shape, size), -1, particles_dim)
+
+    return resample_fn
+
+
+def _for_cuthbert_conditional(scheme: Scheme) -> Callable[..., tuple[Array, Array, Any]]:
+    def conditional_resampling(
+        key: Array,
+        logits: ArrayLike,
+        positions: Any,
+        n: int,
+        pivot_in: ArrayLike,
+        pivot_out: ArrayLike,
+    ) -> tuple[Array, Array, Any]:
+        size = len(as_vector(logits, "logits"))
+        if as_size(n, "n") != size:
+            raise ValueError(
+                f"A conditional scheme draws one ancestor for each particle, so n must "
+                f"be {size}, got {n}."
+            )
+        ancestors = scheme(key, logits, slot=pivot_in, ancestor=pivot_out)
+        return _cuthbert_result(ancestors, logits, positions)
+
+    return conditional_resampling
+
+
+def _cuthbert_result(
+    drawn: Array | Weighted, logits: ArrayLike, positions: Any
+) -> tuple[Array, Array, Any]:
+    old = as_vector(logits, "logits")
+    if count_particles(positions) not in (len(old), None):
+        raise ValueError(
+            f"There are {count_particles(positions)} positions but {len(old)} logits. "
+            "The particle axis must come first in every leaf."
+        )
+    if isinstance(drawn, Weighted):
+        # Left on the input's scale, the logits would gather the whole log-likelihood.
+        ancestors, log_mean = drawn.ancestors, log_mean_weight(old)
+        new = jnp.where(jnp.isinf(log_mean), 0, drawn.log_weights - log_mean)
+    else:
+        ancestors, new = drawn, jnp.zeros(len(drawn))
+    # cuthbert's ESS test is a cond, whose other branch gives arange(n) and the old logits.
+    if jnp.issubdtype(old.dtype, jnp.floating):
+        new = new.astype(jax.dtypes.canonicalize_dtype(old.dtype))
+    return ancestors.astype(int), new, gather(positions, ancestors)
+
+
+def _log(weights: ArrayLike) -> Array:
+    values = as_vector(weights, "weights")
+    require(
+        lambda: ~(values < 0),
+        "weights[{index}] is negative. This function takes weights, not their logs; "
+        "call the scheme itself on log-weights.",
+    )
+    return jnp.log(jnp.asarray(values, float))
+
+
+def _unweighted(drawn: Array | Weighted, library: str) -> Array:
+    if isinstance(drawn, Weighted):
+        raise TypeError(
+            f"{library} needs a scheme that leaves equal weights, got a weighted one, "
+            "whose weights it would drop. Use an unweighted scheme such as systematic, "
+            "or run this one with jaxresample.resample or for_cuthbert."
+        )
+    return jnp.asarray(drawn, jnp.int32)
+
+
+def _is_conditional(scheme: Scheme) -> bool:
+    require_scheme(scheme)
+    return {"slot", "ancestor"} <= inspect.signature(scheme).parameters.keys()
+
+
+def _require_unconditional(scheme: Scheme, library: str) -> None:
+    if _is_conditional(scheme):
+        raise TypeError(
+            f"{library} needs an ordinary scheme, got a conditional one, for which it "
+            "has no slot and ancestor. Use one such as jaxresample.systematic."
+        )
