@@ -1,6 +1,6 @@
 """Resampling for particle filters and sequential Monte Carlo in JAX."""
 
-from jaxresample import conditional
+from jaxresample import conditional, interop
 from jaxresample._ancestry.conversions import (
     ancestors_to_offspring,
     cumulative_offspring_to_ancestors,
@@ -47,6 +47,7 @@ __all__ = [
     "cumulative_offspring_to_ancestors",
     "effective_sample_size",
     "gather",
+    "interop",
     "killing",
     "log_mean_weight",
     "make_filter",
