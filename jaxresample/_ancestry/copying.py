@@ -79,7 +79,7 @@ def copy_in_place(particles: Particles, ancestors: ArrayLike) -> Particles:
 def count_particles(particles: Any) -> int | None:
     """The length of the leading axis that all leaves share, or None if there are none."""
     shapes = {
-        f"particles{jax.tree_util.keystr(path)}": getattr(leaf, "shape", ())
+        f"particles{jax.tree_util.keystr(path)}": tuple(getattr(leaf, "shape", ()))
         for path, leaf in jax.tree.leaves_with_path(particles)
     }
     lengths = {shape[:1] for shape in shapes.values()}

@@ -144,7 +144,7 @@ def conform(name: str, new: Any, old: Any) -> Any:
 def require_same_shapes(name: str, new: Any, old: Any) -> None:
     """Demands that the function ``name`` kept the structure and shapes of the state."""
     got, expected = (jax.tree.map(lambda leaf: list(leaf.shape), x) for x in (new, old))
-    if jax.tree.structure(new) != jax.tree.structure(old) or any(
+    if len({jax.tree.structure(new), jax.tree.structure(old)}) > 1 or any(
         a.shape != b.shape
         for a, b in zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
     ):

@@ -104,12 +104,15 @@ def make_filter(
     def init(key: Array) -> FilterState:
         particles = initial_particles(model, as_key(key), placement.place(indices(size)))
         zero = jnp.zeros(())
-        population = placement.place((particles, jnp.zeros(size)))
-        return FilterState(*population, zero, zero + size, _Carry(zero, zero, zero))
+        particles, log_weights = placement.place((particles, jnp.zeros(size)))
+        return FilterState(
+            particles, log_weights, zero, zero + size, _Carry(zero, zero, zero)
+        )
 
     def step(
         key: Array, state: FilterState, data_t: Any, observed: ArrayLike | None = None
     ) -> tuple[FilterState, StepInfo]:
+        _require_state(state, size)
         resample_key, move_key, model_key = keys_for(as_key(key), indices(3))
         observed, carry = _as_flag(observed), state.carry
         previous = settle_types(model, state.particles, data_t)
@@ -146,6 +149,19 @@ def make_filter(
         )
 
     return Filter(jax.jit(init), jax.jit(step))
+
+
+def _require_state(state: Any, size: int) -> None:
+    if not isinstance(state, FilterState):
+        raise TypeError(
+            f"state must be a FilterState, got {type(state).__name__}. Call "
+            "step(key, state, data_t) with the state from init or from the last step."
+        )
+    if state.log_weights.shape != (size,):
+        raise ValueError(
+            f"This filter has num_particles = {size}, but the state's log_weights have "
+            f"shape {state.log_weights.shape}. Use jax.vmap for a batch of states."
+        )
 
 
 def _as_flag(observed: ArrayLike | None) -> Array | None:

@@ -147,20 +147,19 @@ def resample_if(
 
     def draw() -> tuple[Array, Array]:
         drawn = placement.draw(scheme, key, log_weights, num_samples)
-        weighted = isinstance(drawn, Weighted)
-        ancestors = _as_draw(
-            drawn.ancestors if isinstance(drawn, Weighted) else drawn, num_samples
-        )
-        if in_place:
-            drawn_order, ancestors = ancestors, permute(ancestors)
-        if not weighted:
+        _require_draw(drawn, num_samples)
+        if not isinstance(drawn, Weighted):
+            ancestors = permute(drawn) if in_place else drawn.astype(jnp.int32)
             score = _gradient_only(take(shifted(log_weights), ancestors))
             return ancestors, lax.stop_gradient(log_mean) + score
-        new = drawn[1].astype(log_weights.dtype)
-        if in_place:
-            # Sorting both ancestries pairs each slot with one draw of the same parent.
-            new = new.at[jnp.argsort(ancestors)].set(new[jnp.argsort(drawn_order)])
-        return ancestors, new
+        new = drawn.log_weights.astype(log_weights.dtype)
+        if not in_place:
+            return drawn.ancestors.astype(jnp.int32), new
+        # Sorting both ancestries pairs each slot with one draw of the same parent.
+        ancestors = permute(drawn.ancestors)
+        return ancestors, new.at[jnp.argsort(ancestors)].set(
+            new[jnp.argsort(drawn.ancestors)]
+        )
 
     ancestors, new = only_if(due, draw, (indices(len(log_weights)), log_weights))
     particles = only_if(
@@ -182,14 +181,15 @@ def only_if(due: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(any_in_batch(due), where_due, lambda: otherwise)
 
 
-def _as_draw(ancestors: Any, num_samples: int) -> Array:
-    shape, dtype = getattr(ancestors, "shape", None), getattr(ancestors, "dtype", object)
-    if shape != (num_samples,) or not jnp.issubdtype(dtype, jnp.integer):
+def _require_draw(drawn: Any, num_samples: int) -> None:
+    parts = drawn if isinstance(drawn, Weighted) else (drawn,)
+    shapes = {getattr(part, "shape", None) for part in parts}
+    if shapes != {(num_samples,)} or not jnp.issubdtype(parts[0].dtype, jnp.integer):
         raise TypeError(
             f"scheme(key, log_weights, num_samples) must return {num_samples} integer "
-            f"ancestors or a Weighted, got {jax.tree.map(jax.typeof, ancestors)}."
+            "ancestors, or a Weighted with as many log-weights; got "
+            f"{jax.tree.map(jax.typeof, drawn)}."
         )
-    return jnp.asarray(ancestors, jnp.int32)
 
 
 @jax.custom_jvp
