@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
-from jaxresample._numerics.bits import bernoulli, random_bits, seed_from, uniform_index
+from jaxresample._numerics.bits import log_uniform, random_bits, seed_from, uniform_index
 from jaxresample._numerics.control import kernel
 from jaxresample._numerics.fixed_point import (
     cumulative_weights,
@@ -22,7 +22,7 @@ from jaxresample._numerics.fixed_point import (
     multiply_high,
 )
 from jaxresample._numerics.inputs import as_problem, as_scalar
-from jaxresample._numerics.log_weights import relative_weights
+from jaxresample._numerics.log_weights import shifted
 from jaxresample._numerics.require import require
 from jaxresample._schemes.chains import OFFSETS
 from jaxresample._schemes.multinomial import independent_draws
@@ -144,5 +144,7 @@ def _killing(key: Array, log_weights: Array, slot: Array, ancestor: Array) -> Ar
     # 1 - w[j] / max(w), plus the rest of N where j is the ancestor's own slot.
     size = len(log_weights)
     j, u = uniform_index(random_bits(seed_from(key, OFFSETS)), size)
-    source = jnp.where(bernoulli(u, relative_weights(log_weights)[j]), ancestor, j)
+    source = jnp.where(
+        log_uniform(u) <= shifted(log_weights)[j].astype(jnp.float32), ancestor, j
+    )
     return jnp.roll(kill(key, log_weights, size).at[source].set(ancestor), slot - source)

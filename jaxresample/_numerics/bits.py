@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxresample._numerics.fixed_point import multiply_high, to_fixed
+from jaxresample._numerics.elementary import log
+from jaxresample._numerics.fixed_point import multiply_high
+from jaxresample._numerics.fusion import stored, stored_pair
 
 Seed = tuple[Array, Array]
 
@@ -45,8 +47,8 @@ def keys_for(key: Array, index: Array) -> Array:
 
 def random_bits(seed: Seed, index: Array | int = 0, step: Array | int = 0) -> Array:
     """A uniform uint64, read as a number in [0, 1), for each (index, step)."""
-    high, low = threefry(seed, index, step)
-    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+    words = threefry(seed, index, step)
+    return _join(*(stored_pair(*words) if jnp.ndim(index) else words))
 
 
 def uniform_index(bits: Array, size: int) -> tuple[Array, Array]:
@@ -57,12 +59,25 @@ def uniform_index(bits: Array, size: int) -> tuple[Array, Array]:
     return multiply_high(bits, jnp.uint64(size)).astype(jnp.int32), bits * size
 
 
-def bernoulli(bits: Array, probability: Array) -> Array:
-    """``u < probability``: never true for 0, and always for 1."""
-    return (bits >> 1) < to_fixed(probability, 63)
+def log_uniform(bits: Array) -> Array:
+    """The log of a uniform in (0, 1], in float32. It is above -44, so never -inf."""
+    high = (bits >> 33).astype(jnp.int32).astype(jnp.float32)
+    low = ((bits >> 2).astype(jnp.int32) & 0x7FFFFFFF).astype(jnp.float32)
+    return log(high * 2.0**-31 + (low + 0.5) * 2.0**-62)
 
 
-def exponential(bits: Array) -> Array:
-    """A standard exponential variate in float32, below 23."""
-    uniform = ((bits >> 33).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    return jnp.abs(jnp.log(uniform))
+def random_log_uniform(seed: Seed, index: Array, step: Array | int = 0) -> Array:
+    """A `log_uniform` for each (index, step)."""
+    return stored(log_uniform(_join(*threefry(seed, index, step))))
+
+
+def random_proposal(
+    seed: Seed, index: Array, step: Array, size: int
+) -> tuple[Array, Array]:
+    """A `uniform_index` below ``size`` and a `log_uniform`, for each (index, step)."""
+    proposal, bits = uniform_index(_join(*threefry(seed, index, step)), size)
+    return stored_pair(proposal, log_uniform(bits))
+
+
+def _join(high: Array, low: Array) -> Array:
+    return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)

@@ -32,12 +32,15 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 
 def _detach(value: Any) -> Any:
-    return lax.stop_gradient(value) if isinstance(value, Array) else value
+    if not isinstance(value, Array) or not jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    # The barrier stops constant folding, which rounds differently from compiled code.
+    return lax.optimization_barrier(lax.stop_gradient(value))
 
 
 def padded(size: int) -> int:
     """The next length that XLA's threads share evenly; odd shares run 4 times slower."""
-    multiple = 8 if size < 2048 else 256
+    multiple = 8 if size < 2048 else 32
     return max(1, -(-size // multiple)) * multiple
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._numerics.log_weights import relative_weights
-from jaxresample._numerics.scans import prefix_sum
+from jaxresample._numerics.scans import exact_sum, prefix_sum
 
 
 def to_fixed(fraction: Array, bits: Array | int) -> Array:
@@ -22,7 +22,7 @@ def bit_length(value: Array) -> Array:
 
 def coarse_total(weights: Array) -> Array:
     """The sum of `relative_weights` in units of 2**-31, each term rounded down."""
-    return jnp.sum(to_fixed(weights, 31))
+    return exact_sum(to_fixed(weights, 31))
 
 
 def scale_bits(coarse: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxresample._numerics.control import indices, padded, while_any
 from jaxresample._numerics.fixed_point import bit_length
+from jaxresample._numerics.fusion import stored
 from jaxresample._numerics.indexing import histogram, take
 from jaxresample._numerics.scans import prefix_sum
 
@@ -34,6 +35,7 @@ def search(
     guide = prefix_sum(histogram(cell(cumulative) + 1, padded(2**table_bits + 1)))
 
     def locate(point: Array) -> Array:
+        point = stored(point)
         low, high = take(guide, cell(point)), take(guide, cell(point) + 1)
         return _bisect(cumulative, point, low, jnp.max(high - low))
 
@@ -46,17 +48,18 @@ def _bisect(cumulative: Array, point: Array, low: Array, width: Array) -> Array:
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         low, width = state
         step = width - (width >> 1)
-        probe = jnp.clip(low + (step - 1), 0, len(cumulative) - 1)
-        return jnp.where(take(cumulative, probe) <= point, low + step, low), width >> 1
+        probe = cumulative.at[low + (step - 1)].get(mode="clip")
+        return low + step * (probe <= point).astype(jnp.uint32), width >> 1
 
-    return while_any(lambda state: state[1] > 0, halve, (low, width))[0]
+    state = low.astype(jnp.uint32), width.astype(jnp.uint32)
+    return while_any(lambda state: state[1] > 0, halve, state)[0].astype(jnp.int32)
 
 
 def _in_blocks(
     function: Callable[[Array], Array], size: int, needed: Array | None
 ) -> Array:
     """Evaluates an int32 function of the slots, as far as the first ``needed``."""
-    block = padded(max(size // 16, min(size, 256)))
+    block = padded(max(-(-size // 16), min(size, 256)))
     limit = size if needed is None else needed
 
     def next_block(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -9,7 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.bits import bernoulli, random_bits, seed_from, uniform_index
+from jaxresample._numerics.bits import (
+    random_bits,
+    random_log_uniform,
+    random_proposal,
+    seed_from,
+    uniform_index,
+)
 from jaxresample._numerics.control import (
     indices,
     kernel,
@@ -17,9 +23,10 @@ from jaxresample._numerics.control import (
     replace_where,
     while_any,
 )
+from jaxresample._numerics.fusion import stored
 from jaxresample._numerics.indexing import take
 from jaxresample._numerics.inputs import as_numbers, as_problem, as_scalar
-from jaxresample._numerics.log_weights import exp, shifted
+from jaxresample._numerics.log_weights import shifted
 from jaxresample._numerics.require import is_traced, require
 from jaxresample._numerics.summaries import exact_mean_weight
 from jaxresample._schemes.chains import OFFSETS, STEPS, exact_draws, starting_points
@@ -159,24 +166,23 @@ def _metropolis_step(key: Array, log_weights: Array, num_chains: int) -> Step:
     seed = seed_from(key, STEPS)
 
     def step(b: Array, i: Array, k: Array) -> Array:
-        j, u = uniform_index(random_bits(seed, i, b), len(log_weights))
-        ratio = exp(take(log_weights, j) - take(log_weights, k))
-        return jnp.where(bernoulli(u, ratio), j, k)
+        j, log_u = random_proposal(seed, i, b, len(log_weights))
+        return jnp.where(log_u <= take(log_weights, j) - take(log_weights, k), j, k)
 
     return lambda b, k: jax.vmap(step, (None, 0, 0))(b, indices(num_chains), k)
 
 
 def _megopolis_step(key: Array, log_weights: Array, num_chains: int) -> Step:
-    seed, offsets, size = seed_from(key, STEPS), seed_from(key, OFFSETS), len(log_weights)
-    ring = jnp.resize(log_weights, num_chains + size)
+    seed, offsets = seed_from(key, STEPS), seed_from(key, OFFSETS)
+    size, i = len(log_weights), indices(num_chains)
+    ring = stored(jnp.resize(indices(size), (num_chains + size,)))
+    log_ring = stored(take(log_weights, ring))
 
     def step(b: Array, k: Array) -> Array:
-        i = indices(num_chains)
         d, _ = uniform_index(random_bits(offsets, 0, b), size)
-        j = i % size - (size - d)
-        ratio = exp(lax.dynamic_slice_in_dim(ring, d, num_chains) - take(log_weights, k))
-        accept = bernoulli(random_bits(seed, i, b), ratio)
-        return jnp.where(accept, jnp.where(j < 0, j + size, j), k)
+        j, log_w = (lax.dynamic_slice_in_dim(x, d, num_chains) for x in (ring, log_ring))
+        log_u = random_log_uniform(seed, i, b)
+        return jnp.where(log_u <= log_w - take(log_weights, k), j, k)
 
     return step
 
@@ -190,7 +196,7 @@ def _run_chains(
     tolerance: Array,
     make_step: Callable[[Array, Array, int], Step],
 ) -> Array:
-    log_weights = shifted(log_weights)
+    log_weights = stored(shifted(log_weights).astype(jnp.float32))
     too_long = jnp.bool_(False)
     if num_steps is None:
         num_steps = _steps(jnp.minimum(exact_mean_weight(log_weights), 1), tolerance)

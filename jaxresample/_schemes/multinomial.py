@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.bits import Seed, exponential, random_bits, seed_from
+from jaxresample._numerics.bits import Seed, random_bits, random_log_uniform, seed_from
 from jaxresample._numerics.control import indices, kernel, padded
 from jaxresample._numerics.fixed_point import (
     bit_length,
@@ -12,6 +12,7 @@ from jaxresample._numerics.fixed_point import (
     multiply_high,
     to_fixed,
 )
+from jaxresample._numerics.fusion import stored
 from jaxresample._numerics.indexing import take
 from jaxresample._numerics.inputs import as_problem
 from jaxresample._numerics.scans import prefix_sum
@@ -69,16 +70,15 @@ def _independent(key: Array, log_weights: Array, num_samples: int) -> Array:
 @kernel("num_samples")
 def _ordered(key: Array, log_weights: Array, num_samples: int) -> Array:
     # M sorted uniforms are the first M of M + 1 exponential arrivals, over the last.
-    gaps = exponential(random_bits(seed_from(key), indices(padded(num_samples + 1))))
-    arrivals = prefix_sum(to_fixed(gaps / 32, 63 - len(gaps).bit_length()) + 1)
+    log_u = random_log_uniform(seed_from(key), indices(padded(num_samples + 1)))
+    arrivals = prefix_sum(to_fixed(jnp.abs(log_u) / 64, 63 - len(log_u).bit_length()) + 1)
     spare_bits = 64 - bit_length(arrivals[num_samples])
     span = arrivals[num_samples] << spare_bits
     # Each side is scaled by the other's total, so that neither has to be divided.
     weights = cumulative_weights(log_weights) << 3
-    cumulative = multiply_high(weights, span)
-
-    def points(slots: Array) -> Array:
-        arrival = take(arrivals, jnp.minimum(slots, num_samples)) << spare_bits
-        return jnp.minimum(multiply_high(arrival, weights[-1]), cumulative[-1] - 1)
-
-    return search(cumulative, points, num_samples)
+    cumulative = stored(multiply_high(weights, span))
+    points = multiply_high(arrivals << spare_bits, weights[-1])
+    points = stored(jnp.minimum(points, cumulative[-1] - 1))
+    return search(
+        cumulative, lambda slots: take(points, jnp.minimum(slots, num_samples)), num_samples
+    )

@@ -1,5 +1,7 @@
 """Rejection resampling, and killing, which has its law under the tightest bound."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,17 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.bits import bernoulli, random_bits, seed_from, uniform_index
+from jaxresample._numerics.bits import random_log_uniform, random_proposal, seed_from
 from jaxresample._numerics.control import (
     indices,
     kernel,
+    pad,
     padded,
     replace_where,
     while_any,
 )
+from jaxresample._numerics.fusion import stored
 from jaxresample._numerics.indexing import add_at, take
 from jaxresample._numerics.inputs import as_log_weights, as_problem, as_scalar
-from jaxresample._numerics.log_weights import exp, peak, relative_weights, shifted
+from jaxresample._numerics.log_weights import peak, shifted
 from jaxresample._numerics.require import require
 from jaxresample._numerics.scans import prefix_sum
 from jaxresample._schemes.chains import FIRST, STEPS, exact_draws, starting_points
@@ -123,49 +127,60 @@ def reject(
 ) -> Array:
     """`rejection` on checked arguments. Weights above the bound count as capped."""
     log_weights, bound = capped(log_weights, bound)
-    ratios = exp(shifted(log_weights, bound))
+    log_ratios = stored(shifted(log_weights, bound).astype(jnp.float32))
+
+    def retries(size: int, needed: Array) -> Array:
+        filled, pool = _accepted_proposals(key, log_ratios, size, needed)
+
+        def top_up() -> Array:
+            return jnp.where(
+                indices(size) < filled, pool, exact_draws(key, log_weights, size)
+            )
+
+        return replace_where(filled < needed, top_up, pool)
+
     if not keep_first:
-        return _retries(key, ratios, log_weights, num_samples, jnp.int32(num_samples))
-    first, kept, place, needed = _first_proposals(key, ratios, len(ratios), num_samples)
-    pool = _retries(key, ratios, log_weights, len(first), needed)
-    return jnp.where(kept, first, take(pool, place))[:num_samples]
+        return retries(num_samples, jnp.int32(num_samples))
+    return _own_or_else(key, log_ratios, num_samples, retries)
 
 
 @kernel("num_samples")
 def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
     """`killing` on checked arguments."""
-    ratios, size = relative_weights(log_weights), len(log_weights)
-    first, kept, place, needed = _first_proposals(key, ratios, size, num_samples)
-    pool = exact_draws(key, log_weights, len(first), needed)
-    return jnp.where(kept, first, take(pool, place))[:num_samples]
+    log_ratios = shifted(log_weights).astype(jnp.float32)
+    return _own_or_else(
+        key, log_ratios, num_samples, partial(exact_draws, key, log_weights)
+    )
 
 
-def _first_proposals(
-    key: Array, ratios: Array, num_particles: int, num_samples: int
-) -> tuple[Array, Array, Array, Array]:
-    """Each slot's own particle, whether it stays, and the queue of slots left open.
-
-    All retries have one law, so they are drawn into a pool and dealt out by the
-    slots' places in that queue. The last result is the queue's length.
-    """
-    first = starting_points(key, num_particles, num_samples)
-    slots = indices(len(first))
-    kept = bernoulli(random_bits(seed_from(key, FIRST), slots), take(ratios, first))
-    waiting = (~kept & (slots < num_samples)).astype(jnp.int32)
-    queue = prefix_sum(waiting)
-    return first, waiting == 0, queue - waiting, queue[-1]
-
-
-def _retries(
-    key: Array, ratios: Array, log_weights: Array, size: int, needed: Array
+def _own_or_else(
+    key: Array, log_ratios: Array, num_samples: int, draw: Callable[[int, Array], Array]
 ) -> Array:
-    """Accepted uniform proposals, in the first ``needed`` of ``size`` entries."""
+    """Each slot proposes its own particle, and if that fails gets one from ``draw``.
+
+    All retries have one law, so ``draw(size, needed)`` makes them as a pool, which is
+    dealt to the open slots in order.
+    """
+    own = starting_points(key, len(log_ratios), num_samples)
+    slots = indices(len(own))
+    log_ratio = pad(log_ratios) if num_samples == len(log_ratios) else take(log_ratios, own)
+    refused = random_log_uniform(seed_from(key, FIRST), slots) > log_ratio
+    waiting = stored((refused & (slots < num_samples)).astype(jnp.int32))
+    queue = prefix_sum(waiting)
+    dealt = stored(take(draw(len(own), queue[-1]), queue - waiting))
+    return jnp.where(waiting, dealt, own)[:num_samples]
+
+
+def _accepted_proposals(
+    key: Array, log_ratios: Array, size: int, needed: Array
+) -> tuple[Array, Array]:
+    """Proposes until ``needed`` are accepted or patience ends: their count, and them."""
     seed, block = seed_from(key, STEPS), padded(max(size // 8, 64))
     State = tuple[Array, Array, Array]
 
     def propose(round_: Array, i: Array) -> Array:
-        j, u = uniform_index(random_bits(seed, i, round_), len(ratios))
-        return jnp.where(bernoulli(u, take(ratios, j)), j, -1)
+        j, log_u = random_proposal(seed, i, round_, len(log_ratios))
+        return (j + 1) * (log_u <= take(log_ratios, j)).astype(jnp.int32)
 
     def unfinished(state: State) -> Array:
         round_, filled, _ = state
@@ -174,12 +189,11 @@ def _retries(
 
     def next_round(state: State) -> State:
         round_, filled, pool = state
-        j = jax.vmap(propose, (None, 0))(round_, indices(block))
-        accepted = ((j >= 0) & unfinished(state)).astype(jnp.int32)
+        # One more than the particle if it is accepted, and otherwise 0.
+        found = stored(jax.vmap(propose, (None, 0))(round_, indices(block)))
+        accepted = ((found > 0) & unfinished(state)).astype(jnp.int32)
         count = filled + prefix_sum(accepted)
-        return round_ + 1, count[-1], add_at(pool, count - accepted, j * accepted)
+        return round_ + 1, count[-1], add_at(pool, count - accepted, (found - 1) * accepted)
 
     start = jnp.int32(0), jnp.int32(0), jnp.zeros(size, jnp.int32)
-    _, filled, pool = while_any(unfinished, next_round, start)
-    missing = (indices(size) >= filled) & (indices(size) < needed)
-    return replace_where(missing, lambda: exact_draws(key, log_weights, size), pool)
+    return while_any(unfinished, next_round, start)[1:]

@@ -9,7 +9,7 @@ from jaxresample._numerics.bits import seed_from
 from jaxresample._numerics.control import indices, kernel
 from jaxresample._numerics.fixed_point import bit_length, expected_count, integer_weights
 from jaxresample._numerics.inputs import as_problem
-from jaxresample._numerics.scans import prefix_sum
+from jaxresample._numerics.scans import exact_sum, prefix_sum
 from jaxresample._schemes.multinomial import independent_draws
 
 
@@ -40,7 +40,7 @@ def residual(key: Array, log_weights: ArrayLike, num_samples: int | None = None)
 @kernel("num_samples")
 def _residual(key: Array, log_weights: Array, num_samples: int) -> Array:
     weights = integer_weights(log_weights)
-    copies, fractions = expected_count(weights, jnp.sum(weights), num_samples)
+    copies, fractions = expected_count(weights, exact_sum(weights), num_samples)
     cumulative_copies = prefix_sum(copies)
     left = num_samples - cumulative_copies[-1]
     # The fractions sum to `left` times the total weight, which would overflow.

@@ -8,12 +8,14 @@ from jaxresample._ancestry.conversions import expand
 from jaxresample._numerics.bits import random_bits, seed_from
 from jaxresample._numerics.control import indices, kernel
 from jaxresample._numerics.fixed_point import (
-    cumulative_weights,
     expected_count,
+    integer_weights,
     multiply_high,
 )
+from jaxresample._numerics.fusion import stored
+from jaxresample._numerics.indexing import add_at, take
 from jaxresample._numerics.inputs import as_problem
-from jaxresample._numerics.scans import suffix_min
+from jaxresample._numerics.scans import prefix_sum
 
 
 def ssp(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
@@ -44,22 +46,23 @@ def ssp(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> A
 
 @kernel("num_samples")
 def _ssp(key: Array, log_weights: Array, num_samples: int) -> Array:
-    cumulative = cumulative_weights(log_weights)
-    one, particle = cumulative[-1], indices(len(cumulative))
+    weights = integer_weights(log_weights)
+    cumulative = prefix_sum(weights)
+    one = cumulative[-1]
     # Each particle pairs with the holder of the fraction left open by those before it.
     # Whoever wins, the fraction open afterwards is that of the prefix sum.
+    _, own = expected_count(weights, one, num_samples)
     settled, after = expected_count(cumulative, one, num_samples)
-    before = jnp.roll(after, 1)
-    child = after < before
-    own = jnp.where(child, after + one, after) - before
+    child = after < own
     # The newcomer becomes the holder with probability f / s, or (1 - f) / (2 - s)
     # if s reaches 1, and in that case the old holder gets the child.
-    u = random_bits(seed_from(key), particle)
-    takes_over = multiply_high(u, jnp.where(child, one - after, after)) < jnp.where(
-        child, one - own, own
+    odds, out_of = jnp.where(child, one - own, own), jnp.where(child, one - after, after)
+    u = random_bits(seed_from(key), indices(len(weights)))
+    takes_over = multiply_high(u, out_of) < odds
+    outcome = stored(takes_over.astype(jnp.int32) * (1 + 2 * child.astype(jnp.int32)))
+    # Number the holders in turn, and note which of them left with a child.
+    holder = prefix_sum(outcome & 1)
+    rewarded = add_at(
+        jnp.zeros(len(weights) + 1, jnp.int32), holder - (outcome & 1), outcome >> 1
     )
-    # So the holder at any point gets a child if the next takeover comes with one.
-    event = 2 * particle.astype(jnp.uint32) + child.astype(jnp.uint32)
-    never = jnp.uint32(2**32 - 2)
-    following = jnp.append(jnp.where(takes_over, event, never)[1:], never)
-    return expand(settled + (suffix_min(following) & 1).astype(jnp.int32), num_samples)
+    return expand(stored(settled) + take(rewarded, holder), num_samples)

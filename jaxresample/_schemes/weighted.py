@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxresample._numerics.elementary import exp
 from jaxresample._numerics.indexing import take
 from jaxresample._numerics.inputs import as_log_weights, as_problem, as_scalar
-from jaxresample._numerics.log_weights import exp, scale, shifted
+from jaxresample._numerics.log_weights import scale, shifted
 from jaxresample._numerics.require import require
 from jaxresample._numerics.summaries import exact_mean_weight, log_mean_weight
 from jaxresample._schemes.multinomial import multinomial

@@ -1,0 +1,31 @@
+"""Telling XLA's CPU backend where one vectorised loop ends and the next begins.
+
+Left alone, it repeats cheap work in each consumer, and a loop that holds one gather
+runs all its arithmetic a particle at a time. None of this changes a value.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def stored(values: Array) -> Array:
+    """The same values, computed once and written to memory."""
+
+    # A loop of no trips does what optimization_barrier does only from JAX 0.12.
+    def through_loop(values: Array) -> Array:
+        state = lax.optimization_barrier(jnp.bool_(False)), values
+        return lax.while_loop(
+            lambda state: state[0],
+            lambda _: (jnp.bool_(False), jnp.zeros_like(values)),
+            state,
+        )[1]
+
+    return lax.platform_dependent(values, cpu=through_loop, default=lambda values: values)
+
+
+def stored_pair(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two 32-bit arrays `stored` by one loop, so that the work they share runs once."""
+    # Packing them into 64 bits would halve the vector width, and a stack makes two loops.
+    left, right = (x.view(jnp.uint32)[..., None] for x in (first, second))
+    pairs = stored(jnp.where(lax.iota(jnp.int32, 2) == 0, left, right))
+    return pairs[..., 0].view(first.dtype), pairs[..., 1].view(second.dtype)
