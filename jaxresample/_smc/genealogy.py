@@ -38,7 +38,12 @@ def trace_lineages(history: History, final: Array | None = None) -> Any:
             f"history must be a History, got {type(history).__name__}. Pass "
             "particle_filter(..., history=True).history."
         )
-    size = history.ancestors.shape[-1]
+    if history.ancestors.ndim != 2:
+        raise ValueError(
+            f"history must come from one filter, with ancestors of shape (T, N), got "
+            f"{history.ancestors.shape}. Use jax.vmap for a batch of histories."
+        )
+    size = history.ancestors.shape[1]
 
     def step_back(lineage: Array, row: tuple[Any, Array]) -> tuple[Array, Any]:
         particles, ancestors = row

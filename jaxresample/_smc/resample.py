@@ -195,7 +195,8 @@ def _require_draw(drawn: Any, num_samples: int) -> None:
 @jax.custom_jvp
 def _gradient_only(x: Array) -> Array:
     """``x - stop_gradient(x)``, which costs nothing unless it is differentiated."""
-    return jnp.zeros_like(x)
+    # The select, which XLA folds away, keeps the result batched like its tangent.
+    return lax.select(False, x, jnp.zeros_like(x))
 
 
 _gradient_only.defjvps(lambda tangent, _, x: tangent)
