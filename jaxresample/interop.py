@@ -203,7 +203,9 @@ def _log(weights: ArrayLike) -> Array:
         "weights[{index}] is negative. This function takes weights, not their logs; "
         "call the scheme itself on log-weights.",
     )
-    return jnp.log(jnp.asarray(values, float))
+    values = jnp.asarray(values, float)
+    # XLA turns log(exp(x)) into x, which would revive the weights that pad BlackJAX's.
+    return jnp.where(values == 0, -jnp.inf, jnp.log(values))
 
 
 def _unweighted(drawn: Array | Weighted, library: str) -> Array:
