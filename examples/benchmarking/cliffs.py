@@ -7,7 +7,7 @@ from benchmarking.resamplers import OURS, PREFIX_SUM, US, contenders, ours
 from benchmarking.timing import Job, paper_log_weights, race, race_libraries, resampling_job
 from benchmarking.volatility import filter_job
 
-BATCH = 256
+BATCH, LARGEST_BATCH = 256, 2**24
 
 
 def odd(options: Options) -> None:
@@ -46,6 +46,9 @@ def weights(options: Options) -> None:
 def vmap(options: Options) -> None:
     """A batch of problems under vmap."""
     for size in options.sizes or [1_000]:
+        if BATCH * size > LARGEST_BATCH:
+            print(f"Skipping {BATCH} problems of {size:,}: give smaller --sizes.\n")
+            continue
         batch = paper_log_weights((BATCH, size))
         if "blackjax" in options.peers:
             _batch_against_blackjax(batch, options)

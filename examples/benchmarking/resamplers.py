@@ -76,7 +76,7 @@ def _particles() -> Entries:
     def natively(scheme: Callable, log_weights: np.ndarray) -> np.ndarray:
         return scheme(resampling.exp_and_normalise(log_weights))
 
-    # The weights must end as float64: its search runs off the end of a float32 sum.
+    # The weights must end as float64: its search can run off the end of a float32 sum.
     def with_float32_exp(scheme: Callable, log_weights: np.ndarray) -> np.ndarray:
         weights = np.exp(log_weights - log_weights.max()).astype(np.float64)
         weights *= 1 / weights.sum()

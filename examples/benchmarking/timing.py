@@ -110,14 +110,12 @@ def _program(
 
 def race(jobs: dict[Hashable, Job], rounds: int) -> dict[Any, Timing]:
     """Times the jobs in turn, in a new order each round, after one call to warm up."""
-    strides, samples = {}, {name: [] for name in jobs}
-    for name, job in jobs.items():
-        wanted = math.ceil(_seconds(job) * rounds / PATIENCE)
-        strides[name] = max(1, min(wanted, rounds // LEAST_ROUNDS))
-    order = random.Random(0)
+    for job in jobs.values():
+        _seconds(job)
+    order, samples = random.Random(0), {name: [] for name in jobs}
     for round_ in tqdm(range(rounds), "rounds", leave=False, disable=None):
         for name in order.sample(list(jobs), len(jobs)):
-            if round_ % strides[name] == 0:
+            if round_ == 0 or round_ % _stride(samples[name][0], rounds) == 0:
                 samples[name].append(_seconds(jobs[name]))
     return {
         name: Timing(1e9 * statistics.median(samples[name]) / job.work, job.compile_seconds)
@@ -135,6 +133,11 @@ def race_libraries(
         if one.library not in best or timing.nanoseconds < best[one.library].nanoseconds:
             best[one.library] = timing
     return best
+
+
+def _stride(seconds: float, rounds: int) -> int:
+    """How many rounds lie between the turns of a job that takes this long."""
+    return max(1, min(math.ceil(seconds * rounds / PATIENCE), rounds // LEAST_ROUNDS))
 
 
 def _seconds(job: Job) -> float:
