@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import as_ancestors
+from jaxresample._numerics.control import indices, while_any
 from jaxresample._numerics.indexing import take
 from jaxresample._numerics.inputs import as_vector
 from jaxresample._numerics.require import require
@@ -95,15 +96,18 @@ def count_particles(particles: Any) -> int | None:
 @jax.custom_jvp
 @jax.jit
 def _overwrite(leaf: Array, ancestors: Array) -> Array:
-    block = -(-len(leaf) // _BLOCKS)
+    size = len(leaf)
+    block = -(-size // _BLOCKS)
+    end = jnp.where(jnp.all(ancestors == indices(size)), 0, jnp.int32(size))
 
-    # The last block may overlap the one before it, which is harmless: sources never change.
-    def copy_block(number: Array, leaf: Array) -> Array:
-        start = jnp.minimum(number * block, len(leaf) - block)
+    # Copying a block twice is harmless, since the sources never change.
+    def copy_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, leaf = state
+        start = jnp.minimum(done, size - block)
         rows = take(leaf, lax.dynamic_slice_in_dim(ancestors, start, block))
-        return lax.dynamic_update_slice_in_dim(leaf, rows, start, 0)
+        return start + block, lax.dynamic_update_slice_in_dim(leaf, rows, start, 0)
 
-    return lax.fori_loop(0, -(-len(leaf) // block), copy_block, leaf)
+    return while_any(lambda state: state[0] < end, copy_block, (jnp.int32(0), leaf))[1]
 
 
 @_overwrite.defjvp

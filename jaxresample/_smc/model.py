@@ -8,9 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._numerics.bits import keys_for
-from jaxresample._numerics.control import indices
-
-_BLOCKS = 32
 
 
 class Model(NamedTuple):
@@ -96,31 +93,6 @@ def advance(
         lambda: jax.vmap(log_weight)(previous, particles),
         lambda: jnp.zeros_like(slots, float),
     )
-
-
-def advance_in_place(
-    model: Model, key: Array, previous: Any, slots: Array, data_t: Any, observed: Any
-) -> tuple[Any, Array]:
-    """`advance` a block at a time, so that no second population is ever held."""
-    size = len(slots)
-    block = -(-size // _BLOCKS)
-
-    def next_block(number: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
-        start = jnp.minimum(number * block, size - block).astype(jnp.int32)
-        old = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, block), state)
-        here = start + indices(block)
-        new = advance(model, key, old[0], here, data_t, observed)
-        # The last block may overlap the one before it, whose rows are done.
-        rows = jax.vmap(
-            lambda fresh, *pair: jax.tree.map(lambda a, b: lax.select(fresh, a, b), *pair)
-        )(here >= (number * block).astype(jnp.int32), new, old)
-        return jax.tree.map(
-            lambda leaf, part: lax.dynamic_update_slice_in_dim(leaf, part, start, 0),
-            state,
-            rows,
-        )
-
-    return lax.fori_loop(0, -(-size // block), next_block, (previous, jnp.zeros(size)))
 
 
 def conform(name: str, new: Any, old: Any) -> Any:

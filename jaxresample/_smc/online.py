@@ -17,11 +17,11 @@ from jaxresample._numerics.records import exportable
 from jaxresample._numerics.summaries import summarise
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, require_scheme
+from jaxresample._smc.in_place import advance_in_place, initial_particles_in_place
 from jaxresample._smc.mesh import place_on
 from jaxresample._smc.model import (
     Model,
     advance,
-    advance_in_place,
     conform,
     initial_particles,
     require_model,
@@ -102,7 +102,8 @@ def make_filter(
     placement = place_on(mesh, size, in_place)
 
     def init(key: Array) -> FilterState:
-        particles = initial_particles(model, as_key(key), placement.place(indices(size)))
+        draw = initial_particles_in_place if in_place else initial_particles
+        particles = draw(model, as_key(key), placement.place(indices(size)))
         zero = jnp.zeros(())
         particles, log_weights = placement.place((particles, jnp.zeros(size)))
         return FilterState(

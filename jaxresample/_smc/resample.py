@@ -1,6 +1,7 @@
 """One resampling step, with its bookkeeping."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -162,9 +163,9 @@ def resample_if(
         )
 
     ancestors, new = only_if(due, draw, (indices(len(log_weights)), log_weights))
-    particles = only_if(
-        due, lambda: placement.copy(particles, ancestors, in_place), particles
-    )
+    copy = partial(placement.copy, particles, ancestors, in_place)
+    # In place, an identity costs nothing, whereas a cond would hold a second population.
+    particles = copy() if in_place else only_if(due, copy, particles)
     return Resampled(particles, new, ancestors, jnp.asarray(due))
 
 
