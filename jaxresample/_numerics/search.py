@@ -60,12 +60,14 @@ def _in_blocks(
 ) -> Array:
     """Evaluates an int32 function of the slots, as far as the first ``needed``."""
     block = padded(max(-(-size // 16), min(size, 256)))
-    limit = size if needed is None else needed
+    # Count blocks, not slots: JAX 0.10 gives `while i < 1: i += 8` no trips at all.
+    num_blocks = -(-size // block)
+    limit = num_blocks if needed is None else -(-needed // block)
 
     def next_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, out = state
-        values = function(start + indices(block))
-        return start + block, lax.dynamic_update_slice(out, values, (start,))
+        number, out = state
+        values = function(number * block + indices(block))
+        return number + 1, lax.dynamic_update_index_in_dim(out, values, number, 0)
 
-    state = jnp.int32(0), jnp.zeros(max(1, -(-size // block)) * block, jnp.int32)
-    return while_any(lambda state: state[0] < limit, next_block, state)[1][:size]
+    state = jnp.int32(0), jnp.zeros((max(1, num_blocks), block), jnp.int32)
+    return while_any(lambda state: state[0] < limit, next_block, state)[1].ravel()[:size]
