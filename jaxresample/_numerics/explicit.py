@@ -1,0 +1,48 @@
+"""Arrays split over the Explicit axes of a mesh, which JAX refuses to index or scan.
+
+With Auto axes XLA inserts these same transfers itself.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import PartitionSpec, reshard
+
+
+def replicated(values: Any) -> Any:
+    """The same values, whole on every device if their type says that they are split."""
+    if not _is_split(values):
+        return values
+    return reshard(values, _sharding(values).update(spec=PartitionSpec()))
+
+
+def sharded_like(new: Array, old: Array) -> Array:
+    """``new`` split as the type of ``old`` says, if they have the same shape."""
+    return (
+        reshard(new, _sharding(old)) if _is_split(old) and new.shape == old.shape else new
+    )
+
+
+def mesh_of(values: Any) -> AbstractContextManager[Any]:
+    """A context whose new arrays can be mixed with those of a pytree."""
+    if jax.sharding.get_abstract_mesh().empty:
+        for leaf in jax.tree.leaves(values):
+            if isinstance(leaf, Array) and is_explicit(leaf):
+                return jax.sharding.use_abstract_mesh(jax.typeof(leaf).sharding.mesh)
+    return nullcontext()
+
+
+def is_explicit(value: Any) -> bool:
+    """Whether the type of a value names a mesh with Explicit axes."""
+    return bool(jax.typeof(value).sharding.mesh.explicit_axes)
+
+
+def _is_split(values: Any) -> bool:
+    return isinstance(values, Array) and any(jax.typeof(values).sharding.spec)
+
+
+def _sharding(values: Array) -> Any:
+    traced = isinstance(values, jax.core.Tracer)
+    return jax.typeof(values).sharding if traced else values.sharding

@@ -1,0 +1,45 @@
+"""Calls whose insides JAX's transformations leave alone.
+
+``custom_linear_solve`` is the one public primitive that takes a map with its transpose
+and also works in forward mode and under ``vmap``. Nothing is solved here: its
+``matvec`` is never run.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def linear(
+    forward: Callable[[Array], Array],
+    transpose: Callable[[Array], Array],
+    x: Array,
+    num_rows: int,
+) -> Array:
+    """``forward(x)``, a linear map to ``num_rows`` rows, with the given transpose.
+
+    JAX cannot itself transpose a loop of unknown length.
+    """
+
+    def square(y: Array) -> Array:
+        extra = max(len(x), num_rows) - len(y)
+        return jnp.pad(y, [(0, extra)] + [(0, 0)] * (y.ndim - 1)) if extra else y
+
+    return lax.custom_linear_solve(
+        lambda y: y,
+        square(x),
+        solve=lambda _, y: square(forward(y[: len(x)])),
+        transpose_solve=lambda _, y: square(transpose(y[:num_rows])),
+    )[:num_rows]
+
+
+def unchecked(compute: Callable[[], Any]) -> Any:
+    """``compute()``, which has no derivative, hidden from ``checkify``.
+
+    ``checkify`` fails on a ``shard_map`` inside a loop or a branch.
+    """
+    return lax.custom_linear_solve(
+        lambda y: y, jnp.zeros(()), solve=lambda _, y: (y, compute()), has_aux=True
+    )[1]
