@@ -1,6 +1,6 @@
 """Resampling for particle filters and sequential Monte Carlo in JAX."""
 
-from jaxresample import conditional, interop
+from jaxresample import conditional, interop, sharded
 from jaxresample._ancestry.conversions import (
     ancestors_to_offspring,
     cumulative_offspring_to_ancestors,
@@ -62,6 +62,7 @@ __all__ = [
     "rejection",
     "resample",
     "residual",
+    "sharded",
     "soft",
     "ssp",
     "stratified",
