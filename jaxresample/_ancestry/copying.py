@@ -1,5 +1,6 @@
 """Moving particles to the slots that an ancestry gives them."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import as_ancestors
 from jaxresample._numerics.control import indices, while_any
+from jaxresample._numerics.explicit import replicated, sharded_like
 from jaxresample._numerics.indexing import take
 from jaxresample._numerics.inputs import as_vector
 from jaxresample._numerics.require import require
@@ -36,7 +38,7 @@ def gather(particles: Particles, ancestors: ArrayLike) -> Particles:
     if num_particles is None:
         return particles
     index = as_ancestors(ancestors, num_particles)
-    return jax.tree.map(lambda leaf: take(jnp.asarray(leaf), index), particles)
+    return _for_leaves(take, particles, index)
 
 
 def copy_in_place(particles: Particles, ancestors: ArrayLike) -> Particles:
@@ -74,7 +76,7 @@ def copy_in_place(particles: Particles, ancestors: ArrayLike) -> Particles:
         "ancestors[{index}] is a particle that does not keep its own slot, so it could "
         "be overwritten before it is read. Call permute(ancestors) first.",
     )
-    return jax.tree.map(lambda leaf: _overwrite(jnp.asarray(leaf), index), particles)
+    return _for_leaves(_overwrite, particles, index)
 
 
 def count_particles(particles: Any) -> int | None:
@@ -91,6 +93,11 @@ def count_particles(particles: Any) -> int | None:
             "Keep shared values outside, and pass an array in place of a list of numbers."
         )
     return lengths.pop()[0] if lengths else None
+
+
+def _for_leaves(copy: Callable[..., Array], particles: Any, ancestors: Array) -> Any:
+    leaves = jax.tree.map(jnp.asarray, particles)
+    return jax.tree.map(lambda x: sharded_like(copy(replicated(x), ancestors), x), leaves)
 
 
 @jax.custom_jvp

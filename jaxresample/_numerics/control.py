@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxresample._numerics.explicit import mesh_of
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -22,7 +24,7 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @functools.wraps(function)
         def wide(*args: P.args, **kwargs: P.kwargs) -> T:
-            with jax.enable_x64(True):
+            with jax.enable_x64(True), mesh_of((args, kwargs)):
                 args, kwargs = jax.tree.map(_detach, (args, kwargs))
                 return function(*args, **kwargs)
 

@@ -1,14 +1,16 @@
 """Turns what users pass into arrays and sizes, or says what is wrong with it."""
 
 import operator
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxresample._numerics.explicit import replicated
 from jaxresample._numerics.require import is_traced, require
 
 # Padded lengths must fit in int32 too.
@@ -20,7 +22,7 @@ def as_problem(
 ) -> tuple[Array, Array, int]:
     """Checks the three arguments that every scheme takes."""
     key = as_key(key)
-    log_weights, _ = as_log_weights(log_weights)
+    log_weights = replicated(as_log_weights(log_weights)[0])
     num_samples = as_size(num_samples, "num_samples", default=len(log_weights))
     require_usable(log_weights)
     return key, log_weights, num_samples
@@ -32,14 +34,15 @@ def as_key(key: Any) -> Array:
     if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if shape == ():
             return key
-    elif dtype != np.uint32 or not shape or shape[-1] not in (2, 4):
+    elif dtype != np.uint32 or not shape or shape[-1] not in (1, 2, 4):
         got = type(key).__name__ if dtype is None else f"{dtype} of shape {shape}"
         raise TypeError(
             f"key must be a PRNG key, got {got}. Make one with jax.random.key(seed), "
             "and pass it as the first argument."
         )
     elif len(shape) == 1:
-        impl = "threefry2x32" if shape == (2,) else "rbg"
+        # Only the words are ever read, so any implementation of that length serves.
+        impl = {1: "philox2x32", 2: "threefry2x32", 4: "rbg"}[shape[0]]
         return jax.random.wrap_key_data(jnp.asarray(key), impl=impl)
     raise ValueError(
         f"key must be a single PRNG key, got a batch of shape {shape}. "
@@ -85,7 +88,11 @@ def as_numbers(values: Any, name: str, integer: bool = False) -> Any:
 
 
 def as_vector(values: Any, name: str, integer: bool = False, least: int = 1) -> Any:
-    """`as_numbers` of rank 1, with at least ``least`` entries."""
+    """`as_numbers` of rank 1, with at least ``least`` entries, ready to be indexed."""
+    return replicated(_as_rank_one(values, name, integer, least))
+
+
+def _as_rank_one(values: Any, name: str, integer: bool, least: int) -> Any:
     values = as_numbers(values, name, integer)
     if values.ndim != 1:
         raise ValueError(
@@ -107,20 +114,30 @@ def as_scalar(value: Any, name: str, integer: bool = False) -> Any:
     return value
 
 
-def as_log_weights(log_weights: ArrayLike) -> tuple[Array, Any]:
+def as_log_weights(log_weights: ArrayLike, axis_name: Hashable = None) -> tuple[Array, Any]:
     """Log-weights as float32 or float64, and the offset that was taken out of them.
 
     The offset is 0 unless converting the values as they are would lose digits.
+    ``axis_name`` says that they are one device's part, in ``shard_map``.
     """
-    values = as_vector(log_weights, "log_weights")
+    values = _as_rank_one(log_weights, "log_weights", integer=False, least=1)
+    if axis_name is not None and is_traced(values) and _is_integer(values):
+        return _from_integers(values, lax.pmax(jnp.max(values), axis_name))
     with jax.ensure_compile_time_eval():
         if not isinstance(values, Array):
             return _from_host(values)
-        if jnp.issubdtype(values.dtype, jnp.integer):
-            top = jnp.max(values)
-            gap = (top - values).view(f"uint{8 * values.dtype.itemsize}")
-            return -gap.astype(jnp.float32), top.astype(jnp.float32)
+        if _is_integer(values):
+            return _from_integers(values, jnp.max(values))
         return (values.astype(jnp.float32) if values.itemsize < 4 else values), 0.0
+
+
+def _is_integer(values: Array) -> bool:
+    return jnp.issubdtype(values.dtype, jnp.integer)
+
+
+def _from_integers(values: Array, top: Array) -> tuple[Array, Array]:
+    gap = (top - values).view(f"uint{8 * values.dtype.itemsize}")
+    return -gap.astype(jnp.float32), top.astype(jnp.float32)
 
 
 def _from_host(values: np.ndarray) -> tuple[Array, float]:
@@ -133,18 +150,25 @@ def _from_host(values: np.ndarray) -> tuple[Array, float]:
         return jnp.asarray((wide - offset).astype(dtype)), float(offset)
 
 
-def require_usable(log_weights: Array) -> None:
-    """Demands log-weights that define a distribution."""
+def require_usable(log_weights: Array, axis_name: Hashable = None) -> None:
+    """Demands log-weights that define a distribution, with those along ``axis_name``."""
+    start: Array | int = 0
+    highest = log_weights
+    if axis_name is not None:
+        start = lax.axis_index(axis_name) * len(log_weights)
+        highest = lax.all_gather(jnp.max(lax.stop_gradient(log_weights)), axis_name)
     require(
         lambda: ~jnp.isnan(log_weights),
         "log_weights[{index}] is NaN. Use -inf for a particle of weight zero.",
+        start,
     )
     require(
         lambda: log_weights != jnp.inf,
         "log_weights[{index}] is +inf. Weights must be finite; look for an overflow.",
+        start,
     )
     require(
-        lambda: jnp.any(log_weights != -jnp.inf),
+        lambda: jnp.any(highest != -jnp.inf),
         "There is no positive weight: all log_weights are -inf. At least one particle "
         "must be possible.",
     )

@@ -49,8 +49,11 @@ def initial_particles(model: Model, key: Array, slots: Array) -> Any:
 def settle_types(model: Model, particles: Any, data_t: Any) -> Any:
     """Gives Python scalars from ``model.init`` the types that ``propagate`` returns."""
 
-    def propagated() -> Any:
-        previous = jax.tree.map(lambda leaf: leaf[0], particles)
+    def one_of(leaf: Array) -> jax.ShapeDtypeStruct:
+        weak = jax.typeof(leaf).weak_type
+        return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=weak)
+
+    def propagated(previous: Any) -> Any:
         new = _as_arrays(model.propagate(jax.random.key(0), previous, data_t))
         require_same_shapes("model.propagate", new, previous)
         return new
@@ -62,7 +65,8 @@ def settle_types(model: Model, particles: Any, data_t: Any) -> Any:
 
     if not any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(particles)):
         return particles
-    return jax.tree.map(settle, particles, jax.eval_shape(propagated))
+    new = jax.eval_shape(propagated, jax.tree.map(one_of, particles))
+    return jax.tree.map(settle, particles, new)
 
 
 def advance(

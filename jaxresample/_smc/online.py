@@ -1,6 +1,7 @@
 """The paper's Code 1 as an init and a step, for data that arrives a row at a time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -102,8 +103,9 @@ def make_filter(
     placement = place_on(mesh, size, in_place)
 
     def init(key: Array) -> FilterState:
-        draw = initial_particles_in_place if in_place else initial_particles
-        particles = draw(model, as_key(key), placement.place(indices(size)))
+        draw = partial(initial_particles_in_place if in_place else initial_particles, model)
+        slots = placement.place(indices(size))
+        particles = placement.call(draw, as_key(key), slots, split=[1])
         zero = jnp.zeros(())
         particles, log_weights = placement.place((particles, jnp.zeros(size)))
         return FilterState(
@@ -116,9 +118,11 @@ def make_filter(
         _require_state(state, size)
         resample_key, move_key, model_key = keys_for(as_key(key), indices(3))
         observed, carry = _as_flag(observed), state.carry
-        previous = settle_types(model, state.particles, data_t)
+        previous = placement.call(
+            partial(settle_types, model), state.particles, data_t, split=[0]
+        )
 
-        due = is_due(state.ess, threshold, size)
+        due = placement.call(lambda ess: is_due(ess, threshold, size), state.ess)
         previous, log_weights, ancestors, resampled = resample_if(
             due, resample_key, previous, state.log_weights, carry.log_mean,
             scheme, size, in_place, placement,
@@ -129,19 +133,26 @@ def make_filter(
         )
         if move is not None:
             arguments = move_key, previous, _normalised(log_weights), data_t
+            moved = partial(placement.call, move, *arguments, split=[1, 2])
             previous = only_if(
-                due, lambda: conform("move", move(*arguments), arguments[1]), previous
+                due, lambda: conform("move", moved(), arguments[1]), previous
             )
 
-        particles, gain = (advance_in_place if in_place else advance)(
-            model, model_key, previous, placement.place(indices(size)), data_t, observed
-        )
+        particles, gain = placement.call(
+            partial(advance_in_place if in_place else advance, model),
+            model_key, previous, placement.place(indices(size)), data_t, observed,
+            split=[1, 2],
+        )  # fmt: skip
         particles, log_weights = placement.place((particles, log_weights + gain))
 
         ess, log_mean = summarise(log_weights)
         increment = log_mean if observed is None else jnp.where(observed, log_mean, 0)
         total, roundoff = _add(state.log_likelihood, carry.roundoff, increment)
-        report = None if summary is None else summary(particles, _normalised(log_weights))
+        report = None
+        if summary is not None:
+            report = placement.call(
+                summary, particles, _normalised(log_weights), split=[0, 1]
+            )
         return (
             FilterState(
                 particles, log_weights, total, ess, _Carry(log_mean, increment, roundoff)
@@ -149,7 +160,7 @@ def make_filter(
             StepInfo(increment, ess, resampled, _status(increment), ancestors, report),
         )
 
-    return Filter(jax.jit(init), jax.jit(step))
+    return Filter(placement.compile(init), placement.compile(step))
 
 
 def _require_state(state: Any, size: int) -> None:

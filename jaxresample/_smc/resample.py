@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxresample._ancestry.copying import count_particles
 from jaxresample._ancestry.permutation import permute
 from jaxresample._numerics.control import any_in_batch, indices
-from jaxresample._numerics.indexing import take
+from jaxresample._numerics.explicit import replicated, sharded_like
 from jaxresample._numerics.inputs import as_log_weights, as_problem, as_scalar
 from jaxresample._numerics.log_weights import shifted
 from jaxresample._numerics.records import exportable
@@ -83,8 +83,8 @@ def resample(
         the forward pass.
     """
     require_scheme(scheme)
-    log_weights, offset = as_log_weights(log_weights)
-    key, log_weights, num_samples = as_problem(key, log_weights, num_samples)
+    given, offset = as_log_weights(log_weights)
+    key, log_weights, num_samples = as_problem(key, given, num_samples)
     threshold, size = as_threshold(ess_threshold), len(log_weights)
     if count_particles(particles) not in (size, None):
         raise ValueError(
@@ -102,7 +102,7 @@ def resample(
     new = resample_if(
         due,
         key,
-        particles,
+        jax.tree.map(replicated, particles),
         log_weights,
         log_mean,
         scheme,
@@ -110,7 +110,10 @@ def resample(
         in_place,
         Placement(),
     )
-    return new._replace(log_weights=new.log_weights + offset)
+    return new._replace(
+        particles=jax.tree.map(sharded_like, new.particles, particles),
+        log_weights=sharded_like(new.log_weights + offset, given),
+    )
 
 
 def as_threshold(ess_threshold: ArrayLike) -> Any:
@@ -151,7 +154,7 @@ def resample_if(
         _require_draw(drawn, num_samples)
         if not isinstance(drawn, Weighted):
             ancestors = permute(drawn) if in_place else drawn.astype(jnp.int32)
-            score = _gradient_only(take(shifted(log_weights), ancestors))
+            score = _gradient_only(placement.look_up(shifted(log_weights), ancestors))
             return ancestors, lax.stop_gradient(log_mean) + score
         new = drawn.log_weights.astype(log_weights.dtype)
         if not in_place:
