@@ -10,6 +10,7 @@ from jaxresample.study._evidence import (
     floor_multiple,
     noise_limit,
     power,
+    too_noisy,
     untested,
 )
 from jaxresample.study._methods import (
@@ -26,6 +27,7 @@ SERIAL, PARALLEL = "serial_multinomial_float32", "multinomial_float32"
 LARGE = 2**20
 # In smaller sets at y = 4 no weight is near w_max, so B* is longer than it need be.
 FULL_TAIL = 2**14
+NOISY = " That is too noisy to decide."
 
 
 def paper_claims(evidence: Evidence) -> list[Finding]:
@@ -55,6 +57,8 @@ def instability(evidence: Evidence, name: str) -> Finding:
     rows, above = evidence.rows(name), evidence.sizes_above_floor(name)
     if not above and not (rows and rows[-1].num_particles > LARGE):
         return untested(claim, f"`{name}` at N >= {power(2 * LARGE)}")
+    if not above and too_noisy(evidence.rows(name, rows[-1].num_particles)):
+        return Finding(claim, _bias_in_words(evidence, name) + NOISY, None)
     holds = bool(above) and above[0] >= 2**18 and above[-1] == rows[-1].num_particles
     return Finding(claim, _bias_in_words(evidence, name), holds)
 
@@ -78,7 +82,7 @@ def _bias_in_words(evidence: Evidence, name: str) -> str:
     rows = evidence.rows(name, largest)
     where = f"Above the floor at N = {', '.join(map(power, above))}"
     return (
-        f"{where if above else 'On the floor at every N'}. At {power(largest)} the bias "
+        f"{where if above else 'No bias shows at any N'}. At {power(largest)} the bias "
         f"share is {floor_multiple(rows):.2f} / K; chance explains up to "
         f"{noise_limit(rows):.2f} / K."
     )
@@ -111,10 +115,12 @@ def chain_length(evidence: Evidence) -> Finding:
     rows = [evidence.cells[name, sizes[-1], SHORTENED_Y] for name in names]
     above = [above_floor([row]) for row in rows]
     shares = ", ".join(
-        f"{floor_multiple([row]):.2f} / K at B = {row.num_steps}{' (above)' * is_above}"
+        f"{floor_multiple([row]):.2f} / K at B = {row.num_steps}{' (biased)' * is_above}"
         for row, is_above in zip(rows, above, strict=True)
     )
     measured = f"At N = {power(sizes[-1])} the bias share is {shares}."
+    if not above[0] and any(too_noisy([row]) for row in rows[1:]):
+        return Finding(claim, measured + NOISY, None)
     return Finding(claim, measured, above == [False, True, True, True])
 
 

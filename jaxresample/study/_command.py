@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -46,7 +47,10 @@ def _study(args: argparse.Namespace) -> None:
     path = args.out / "results.csv"
     if not args.redraw:
         preset = PRESETS[args.preset]
-        preset = preset._replace(sizes=args.sizes or preset.sizes, ys=args.y or preset.ys)
+        if args.sizes:
+            preset = preset._replace(sizes=args.sizes)
+        if args.y:
+            preset = preset._replace(ys=args.y, coarse_from=math.inf)
         cells = plan(preset, args.schemes or METHODS, jax.default_backend())
         if not cells:
             raise StudyError(

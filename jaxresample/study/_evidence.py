@@ -10,6 +10,8 @@ from jaxresample.study._results import Row
 
 # A bias share this little above the floor is no finding: half the paper's own floor.
 NEGLIGIBLE = 1 / 512
+# Where noise could hide a share larger than this, seeing no bias refutes nothing.
+RESOLUTION = 1 / 128
 # Noise alone passes `noise_limit` with a probability of about exp(-SURPRISE) at most.
 SURPRISE = 9
 # Times within this factor of each other are a tie.
@@ -79,11 +81,12 @@ def noise_limit(rows: Sequence[Row]) -> float:
 
     Without bias, one weight set's multiple is about a chi-squared variable over its
     degrees of freedom. Those grow with the ESS, unless one offset decides the whole
-    draw. The limit is the usual exponential tail bound for a mean of such variables.
+    draw: then it is Watson's statistic of K uniforms, which has the variance of five.
+    The limit is the usual exponential tail bound for a mean of such variables.
     """
 
     def freedom(row: Row) -> float:
-        most = 3 if METHODS[row.scheme].one_offset else math.inf
+        most = 5 if METHODS[row.scheme].one_offset else math.inf
         return row.weight_sets * min(most, max(1, row.ess / 4))
 
     shares = [1 / (freedom(row) * len(rows)) for row in rows]
@@ -93,6 +96,11 @@ def noise_limit(rows: Sequence[Row]) -> float:
 def above_floor(rows: Sequence[Row]) -> bool:
     """Whether the bias is both beyond chance and large enough to matter."""
     return not floor_multiple(rows) <= noise_limit(rows) + NEGLIGIBLE * rows[0].draws
+
+
+def too_noisy(rows: Sequence[Row]) -> bool:
+    """Whether no bias shows, but chance could be hiding one that matters."""
+    return not above_floor(rows) and noise_limit(rows) > 1 + RESOLUTION * rows[0].draws
 
 
 def fits_theory(row: Row) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from jaxresample.study._evidence import Evidence
 from jaxresample.study._methods import BY_DIVISOR, METHODS, SHORTENED_Y, of_kind
@@ -115,7 +115,7 @@ def _scales(axes: Axes, evidence: Evidence, column: str) -> None:
     if column != "seconds":
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.minorticks_off()
     axes.grid(alpha=0.25)
 
 
@@ -123,8 +123,9 @@ def _floor(axes: Axes, evidence: Evidence) -> None:
     draws = next(iter(evidence.cells.values())).draws
     style: dict[str, Any] = {"color": "crimson", "linestyle": "--", "linewidth": 1}
     axes.axhline(1 / draws, label=f"floor, 1 / {draws}", **style)
-    # A fixed top keeps mere noise from filling the panel.
-    axes.set_ylim(top=1.1, auto=None)
+    # Some room around the floor keeps mere noise from filling the panel.
+    axes.update_datalim([(0, 0.5 / draws), (0, 4 / draws)], updatex=False)
+    axes.autoscale(axis="y")
 
 
 def _finish(figure: Figure) -> Figure:
@@ -132,7 +133,7 @@ def _finish(figure: Figure) -> Figure:
     if entries:
         columns = int(figure.get_figwidth() / 1.5)
         figure.legend(
-            handles=list(entries.values()),
+            handles=[entries[label] for label in sorted(entries, key=str)],
             loc="outside lower center",
             ncols=columns,
             frameon=False,

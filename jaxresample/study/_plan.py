@@ -1,6 +1,5 @@
 """The presets, and the cells that a run consists of."""
 
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -22,12 +21,14 @@ class Preset(NamedTuple):
     particles: float = math.inf
     # The most proposals that the chains of one cell may make.
     budget: float = math.inf
+    # From this log2 N on, only every other y is run.
+    coarse_from: float = math.inf
 
 
 PRESETS = {
     "smoke": Preset((10,), (0, 2, 4), 16, 2),
     "quick": Preset((4, 8, 12, 16, 20), (0, 2, 4), 16, 8, 2**17, 2**28),
-    "standard": Preset((4, 7, 10, 13, 16, 18, 20, 22), range(5), 32, 8, 2**18, 2**31),
+    "standard": Preset((4, 8, 12, 16, 18, 20, 22), range(5), 64, 8, 2**17, 2**31, 20),
     "paper": Preset(range(4, 23), [half / 2 for half in range(9)], 256, 16),
 }
 
@@ -52,12 +53,12 @@ class Cell(NamedTuple):
 
 def plan(preset: Preset, schemes: Iterable[str], platform: str) -> list[Cell]:
     """The cells of a preset, smallest first."""
-    grid = itertools.product(
-        sorted(set(preset.sizes)), sorted(set(preset.ys)), dict.fromkeys(schemes)
-    )
+    ys, names = sorted(set(preset.ys)), dict.fromkeys(schemes)
     return [
         _cell(preset, name, 2**size, float(y), platform)
-        for size, y, name in grid
+        for size in sorted(set(preset.sizes))
+        for y in (ys if size < preset.coarse_from else ys[::2])
+        for name in names
         if METHODS[name].kind != "shortened" or y == SHORTENED_Y
     ]
 

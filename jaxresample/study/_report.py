@@ -57,8 +57,10 @@ def report(rows: Sequence[Row]) -> str:
         "## Checks of jaxresample",
         _findings(checks, "Passes", "**Fails**"),
         "## Left out",
-        _left_out(rows),
+        _left_out(rows, evidence),
         "## Figures",
+        "Systematic resampling scatters widely about the floor at every N, because "
+        "each of its draws has a single random number. Tinted panels are the baselines.",
         *(f"![{caption}]({name}.png)" for name, (_, caption) in FIGURES.items()),
     ]
     return "\n\n".join(blocks) + "\n"
@@ -70,7 +72,7 @@ def _summary(claims: list[Finding], checks: list[Finding]) -> Iterable[str]:
     yield (
         f"This device agrees with {verdicts.count(True)} of the paper's {len(claims)} "
         f"claims and disagrees with {verdicts.count(False)}; the run leaves "
-        f"{verdicts.count(None)} untested. jaxresample passes {passed} of "
+        f"{verdicts.count(None)} undecided. jaxresample passes {passed} of "
         f"{len(checks)} checks."
     )
     for heading, findings in ("It disagrees with:", claims), ("Failed checks:", checks):
@@ -80,7 +82,7 @@ def _summary(claims: list[Finding], checks: list[Finding]) -> Iterable[str]:
 
 
 def _findings(findings: list[Finding], yes: str, no: str) -> str:
-    words = {True: yes, False: no, None: "Not tested"}
+    words = {True: yes, False: no, None: "Undecided"}
     lines = [(claim, measured, words[holds]) for claim, measured, holds in findings]
     return _table(("Claim", "Measured", "Verdict"), lines)
 
@@ -98,7 +100,7 @@ def _fastest(evidence: Evidence) -> str:
     return _table(["N", *(f"y = {y:g}" for y in evidence.ys)], lines if entries else [])
 
 
-def _left_out(rows: Sequence[Row]) -> str:
+def _left_out(rows: Sequence[Row], evidence: Evidence) -> str:
     sizes = defaultdict(list)
     for row in sorted(rows, key=lambda row: row.cell):
         if row.left_out:
@@ -107,6 +109,10 @@ def _left_out(rows: Sequence[Row]) -> str:
         (f"`{name}`", f"{y:g}", ", ".join(powers), reason)
         for (name, y, reason), powers in sorted(sizes.items())
     ]
+    points = {row.cell[1:] for row in rows}
+    for y in evidence.ys:
+        if gaps := [power(size) for size in evidence.sizes if (size, y) not in points]:
+            lines.append(("all", f"{y:g}", ", ".join(gaps), "not part of this run"))
     text = _table(("Scheme", "y", "N", "Why"), lines) if lines else "No cell was skipped."
     saved = {row.scheme for row in rows}
     if absent := [f"`{name}`" for name in METHODS if name not in saved]:
