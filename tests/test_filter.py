@@ -78,6 +78,7 @@ def test_gaps(options):
     )
 
 
+@slow
 def test_guided_filter_with_gaps():
     data = GAPPY, OBSERVED
     assert_matches_kalman(guided_model(), data, kalman(GAPPY), observed=OBSERVED)

@@ -135,6 +135,7 @@ def test_the_move_the_scheme_and_every_particle_get_their_own_key():
     assert len(set(seen)) == len(seen) == 3 + 2 * (3 + 2)
 
 
+@pytest.mark.slow
 def test_the_online_filter_repeats_the_whole_one():
     model, options = linear_model(), {"summary": weighted_mean, "ess_threshold": 0.8}
     whole = jr.particle_filter(KEY, model, GAPPY, 8, observed=OBSERVED, **options)

@@ -49,14 +49,15 @@ def test_jit_changes_nothing():
     assert_same(compiled(*ARGUMENTS), run(*ARGUMENTS))
 
 
+@slow
 @pytest.mark.parametrize(
     "axes",
     [
         (0, 0, 0, 0),
-        pytest.param((0, None, None, None), marks=slow),
-        pytest.param((None, 0, None, None), marks=slow),
-        pytest.param((None, None, 0, None), marks=slow),
-        pytest.param((None, None, None, 0), marks=slow),
+        (0, None, None, None),
+        (None, 0, None, None),
+        (None, None, 0, None),
+        (None, None, None, 0),
     ],
     ids=["all", "keys", "parameters", "data", "thresholds"],
 )
@@ -85,6 +86,7 @@ def test_an_online_step_can_be_scanned_from_a_python_scalar():
     assert_allclose(state.log_likelihood, -np.cumsum(Y).sum(), rtol=1e-6)
 
 
+@slow
 def test_a_donated_state_is_overwritten():
     init, step = jr.make_filter(linear_model(), 8, in_place=True)
     step, state = jax.jit(step, donate_argnums=1), init(KEY)
@@ -136,6 +138,7 @@ def test_checkify_tests_a_bound_against_the_models_log_weights():
     assert "partial_rejection" in checked(0.5)[0].get()
 
 
+@slow
 def test_the_filter_can_be_exported_and_serialised():
     arguments = jax.random.key_data(KEY), *ARGUMENTS[1:]
     restored = jax.export.deserialize(jax.export.export(compiled)(*arguments).serialize())
