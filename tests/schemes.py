@@ -120,7 +120,7 @@ def keys(count=REPEATS, seed=0):
 
 
 @functools.cache
-def batched(scheme, num_samples=None):
+def batched(scheme, num_samples):
     """The scheme compiled for a batch of keys, each with its own log-weights."""
     return jax.jit(jax.vmap(lambda key, lw: scheme(key, lw, num_samples)))
 

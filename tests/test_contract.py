@@ -68,14 +68,30 @@ def test_the_key_decides_the_draw(scheme):
     assert np.any(eager(scheme, seed=1) != eager(scheme))
 
 
+def check_variant(variant, scheme):
+    draw = variant(lambda key, log_weights: scheme(key, log_weights))
+    for seed in range(2):
+        ancestors = draw(jax.random.key(seed), jnp.asarray(LOG_WEIGHTS))
+        assert_array_equal(ancestors, eager(scheme, seed))
+
+
+variants = chex.variants(with_jit=True, without_jit=True, with_device=True)
+QUICK = ("multinomial", "systematic", "metropolis")
+
+
 class TestVariants(chex.TestCase):
-    @chex.variants(with_jit=True, without_jit=True, with_device=True)
-    @parameterized.named_parameters(BY_NAME.items())
+    @variants
+    @parameterized.named_parameters(row for row in BY_NAME.items() if row[0] in QUICK)
     def test_same_ancestors(self, scheme):
-        draw = self.variant(lambda key, log_weights: scheme(key, log_weights))
-        for seed in range(2):
-            ancestors = draw(jax.random.key(seed), jnp.asarray(LOG_WEIGHTS))
-            assert_array_equal(ancestors, eager(scheme, seed))
+        check_variant(self.variant, scheme)
+
+
+@pytest.mark.slow
+class TestVariantsOfTheOthers(chex.TestCase):
+    @variants
+    @parameterized.named_parameters(row for row in BY_NAME.items() if row[0] not in QUICK)
+    def test_same_ancestors(self, scheme):
+        check_variant(self.variant, scheme)
 
 
 @contextlib.contextmanager
@@ -138,12 +154,12 @@ def test_bad_rows_of_a_batch_leave_the_others_alone(scheme):
     bad = [[-INF] * 5, [NAN] * 5, [INF, 0, 0, 0, 0], [-INF, -100, -INF, -INF, -INF]]
     rows = np.tile(log(WEIGHTS), (REPEATS, 1))
     rows[: len(bad)] = bad
-    mixed = np.asarray(batched(scheme)(keys(), rows))
+    mixed = np.asarray(batched(scheme, None)(keys(), rows))
     assert_array_equal(mixed[len(bad) :], repeat(scheme, log(WEIGHTS))[len(bad) :])
     assert_array_equal(mixed[2:4], [[0] * 5, [1] * 5])
 
 
-@every_scheme_slow_except("systematic", "multinomial")
+@every_scheme_slow_except("systematic")
 @pytest.mark.parametrize(("size", "num_samples"), [(1, None), (3, 0), (2, 2500), (2500, 1)])
 def test_extreme_shapes(scheme, size, num_samples):
     log_weights = log(np.arange(size) % 2 == 0)

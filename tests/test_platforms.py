@@ -61,7 +61,13 @@ def probe(x):
     return jax.lax.platform_dependent(x, cpu=lambda x: x, default=lambda x: -x)
 
 
-@pytest.mark.parametrize("name", calls(N))
+QUICK = ("multinomial", "systematic", "rejection", "metropolis", "permute-fill")
+NAMES = [
+    pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in calls(N)
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_the_default_branches_agree_with_the_cpu(on_the_cpu, name):
     function, argument, expected = on_the_cpu[name]
     assert_array_equal(function(argument), expected)

@@ -123,7 +123,7 @@ def test_lowers_for_accelerators(scheme, platform):
     assert "callback" not in exported.mlir_module()
 
 
-@every_scheme_slow_except("systematic", "metropolis", "rejection")
+@every_scheme_slow_except("systematic", "metropolis")
 @pytest.mark.parametrize(
     "varying", ["both", pytest.param("key", marks=pytest.mark.slow), "log_weights"]
 )
