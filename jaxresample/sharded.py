@@ -149,8 +149,7 @@ def _as_axes(axis_name: AxisName) -> tuple[AxisName, ...]:
     if not mapped:
         raise ValueError(
             f"axis_name={axis_name!r} is not bound: jaxresample.sharded works only inside "
-            "jax.shard_map. On whole arrays, and as the scheme of a filter with a mesh, "
-            "use the plain function of the same name."
+            "jax.shard_map. On whole arrays use the plain function of the same name."
         )
     # ppermute numbers the devices in the mesh's order, whatever order it is given.
     if not names or names != tuple(name for name in mapped if name in names):

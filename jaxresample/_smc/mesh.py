@@ -21,6 +21,7 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
+from jaxresample import sharded
 from jaxresample._ancestry.conversions import as_ancestors
 from jaxresample._ancestry.exchange import add_up, fetch
 from jaxresample._numerics.explicit import is_explicit
@@ -108,6 +109,12 @@ class Spread(Placement):
     def draw(
         self, scheme: Scheme, key: Array, log_weights: Array, num_samples: int
     ) -> Array | Weighted:
+        named = getattr(scheme, "func", scheme)
+        if named is sharded.systematic or named is sharded.stratified:
+            raise TypeError(
+                f"sharded.{named.__name__} is for use inside jax.shard_map. Pass "
+                f"jaxresample.{named.__name__} as the scheme: the filter shards it."
+            )
         rule = next((rule for plain, rule in _RULES if scheme is plain), None)
         if rule is not None:
             require_usable(log_weights)
