@@ -124,7 +124,8 @@ def _reach(wanted: Array, way: int, axis_name: AxisName) -> Array:
     flags = take(wanted, _neighbour(way * distances, axis_name))
     reach = _over_lanes(jnp.max(jnp.where(flags, distances[:, None], 0), axis=0))
     # Rings that lie side by side in the mesh must make the same hops, or they deadlock.
-    return lax.pmax(reach, jax.sharding.get_abstract_mesh().manual_axes)
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return lax.pmax(varying_like(reach, lax.axis_index(axes)), axes)
 
 
 @jax.custom_batching.custom_vmap
