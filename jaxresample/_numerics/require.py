@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.experimental import checkify
 from jax.typing import ArrayLike
@@ -25,7 +26,7 @@ def require(test: Callable[[], ArrayLike], message: str, start: Array | int = 0)
         holds = jnp.asarray(test())
         if not is_traced(holds):
             if not jnp.all(holds):
-                raise ValueError(message.format(index=int(jnp.argmin(holds))))
+                raise ValueError(message.format(index=np.argmin(jax.device_get(holds))))
             return
     if holds.size:
         _check_under_checkify(holds, message, start)
