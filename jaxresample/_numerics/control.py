@@ -87,6 +87,15 @@ def while_any(unfinished: Callable[[T], Array], body: Callable[[T], T], state: T
     return lax.while_loop(lambda s: any_in_batch(unfinished(s)), body, state)
 
 
+def varying_like(values: Array, *others: Array) -> Array:
+    """The same values, which ``shard_map`` takes to vary wherever any of the others do."""
+    for other in others if jax.sharding.get_abstract_mesh().manual_axes else ():
+        values = lax.select(
+            False, jnp.zeros_like(other, values.dtype, values.shape), values
+        )
+    return values
+
+
 def replace_where(mask: Array, compute: Callable[[], Array], values: Array) -> Array:
     """``where(mask, compute(), values)``, calling ``compute`` only if it is needed."""
     return lax.cond(

@@ -1,73 +1,68 @@
 """Inverting a cumulative distribution at many points. For use in a kernel."""
 
-from collections.abc import Callable
-
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.control import indices, padded, while_any
+from jaxresample._numerics.control import indices, padded, varying_like
 from jaxresample._numerics.fixed_point import bit_length
 from jaxresample._numerics.fusion import stored
-from jaxresample._numerics.indexing import histogram, take
+from jaxresample._numerics.indexing import add_at, histogram, take
 from jaxresample._numerics.scans import prefix_sum
 
+_PROBES = 3
 
-def search(
-    cumulative: Array,
-    points: Callable[[Array], Array],
-    size: int,
-    needed: Array | None = None,
-) -> Array:
-    """For each slot, the first particle whose cumulative weight exceeds its point.
 
-    ``points`` maps slots to values below the total weight. The strict comparison
-    passes over zero weights, where the paper's Lower-Bound would stop at a tie.
-    If only the first ``needed`` of the ``size`` slots matter, the rest may stay 0.
+def search(cumulative: Array, points: Array, needed: Array | int) -> Array:
+    """For each point, the first particle whose cumulative weight exceeds it.
+
+    The strict comparison passes over zero weights, where the paper's Lower-Bound would
+    stop at a tie. Only the first ``needed`` points matter, and they must be below the
+    total weight; the other results are arbitrary.
     """
-    # A guide table (Chen and Asau, 1974) leaves 2 to 4 steps of each bisection, which
-    # is several times faster than jnp.searchsorted.
+    arguments = cumulative, points, jnp.asarray(needed, jnp.int32)
+    return lax.platform_dependent(*arguments, cpu=_guided, default=_bisected)
+
+
+def _bisected(cumulative: Array, points: Array, needed: Array) -> Array:
+    found = jnp.searchsorted(cumulative, points, side="right").astype(jnp.int32)
+    return varying_like(found, needed)
+
+
+# On the CPU this is 4 to 10 times faster than jnp.searchsorted.
+def _guided(cumulative: Array, points: Array, needed: Array) -> Array:
+    """Starts from a table over equal cells of the total weight (Chen and Asau, 1974).
+
+    A uniform point then expects to pass at most two particles, whatever the weights.
+    """
     table_bits = min((len(cumulative) - 1).bit_length(), 30)
     shift = jnp.maximum(bit_length(cumulative[-1]), table_bits) - table_bits
-
-    def cell(value: Array) -> Array:
-        return (value >> shift).astype(jnp.int32)
-
-    guide = prefix_sum(histogram(cell(cumulative) + 1, padded(2**table_bits + 1)))
-
-    def locate(point: Array) -> Array:
-        point = stored(point)
-        low, high = take(guide, cell(point)), take(guide, cell(point) + 1)
-        return _bisect(cumulative, point, low, jnp.max(high - low))
-
-    return _in_blocks(lambda slots: locate(points(slots)), size, needed)
-
-
-def _bisect(cumulative: Array, point: Array, low: Array, width: Array) -> Array:
-    """Finishes searches whose answers lie between ``low`` and ``low + width``."""
-
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = state
-        step = width - (width >> 1)
-        probe = cumulative.at[low + (step - 1)].get(mode="clip")
-        return low + step * (probe <= point).astype(jnp.uint32), width >> 1
-
-    state = low.astype(jnp.uint32), width.astype(jnp.uint32)
-    return while_any(lambda state: state[1] > 0, halve, state)[0].astype(jnp.int32)
+    cells = (cumulative >> shift).astype(jnp.int32)
+    guide = prefix_sum(histogram(cells + 1, padded(2**table_bits)))
+    first = stored(take(guide, (points >> shift).astype(jnp.int32))).astype(jnp.uint32)
+    # Probes without a branch finish nearly all points, and overlap their cache misses.
+    probes = (
+        cumulative.at[first + ahead].get(mode="clip") <= points for ahead in range(_PROBES)
+    )
+    passed = stored(sum(probe.astype(jnp.uint32) for probe in probes))
+    slots = indices(len(points))
+    late = ((passed == _PROBES) & (slots < needed)).astype(jnp.int32)
+    count = prefix_sum(late)
+    queue = add_at(jnp.zeros_like(late), count - late, slots * late)
+    found = varying_like(first + passed, needed)
+    return _walk(cumulative, points, found, queue, count[-1]).astype(jnp.int32)
 
 
-def _in_blocks(
-    function: Callable[[Array], Array], size: int, needed: Array | None
+@jax.custom_batching.sequential_vmap
+def _walk(
+    cumulative: Array, points: Array, found: Array, queue: Array, count: Array
 ) -> Array:
-    """Evaluates an int32 function of the slots, as far as the first ``needed``."""
-    block = padded(max(-(-size // 16), min(size, 256)))
-    # Count blocks, not slots: JAX 0.10 gives `while i < 1: i += 8` no trips at all.
-    num_blocks = -(-size // block)
-    limit = num_blocks if needed is None else -(-needed // block)
+    """Finishes the searches of the first ``count`` slots in the queue."""
 
-    def next_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        number, out = state
-        values = function(number * block + indices(block))
-        return number + 1, lax.dynamic_update_index_in_dim(out, values, number, 0)
+    def finish(place: Array, found: Array) -> Array:
+        slot = queue[place].astype(jnp.uint32)
+        point = points[slot]
+        k = lax.while_loop(lambda k: cumulative[k] <= point, lambda k: k + 1, found[slot])
+        return lax.dynamic_update_index_in_dim(found, k, slot, 0)
 
-    state = jnp.int32(0), jnp.zeros((max(1, num_blocks), block), jnp.int32)
-    return while_any(lambda state: state[0] < limit, next_block, state)[1].ravel()[:size]
+    return lax.fori_loop(jnp.uint32(0), count.astype(jnp.uint32), finish, found)

@@ -13,7 +13,6 @@ from jaxresample._numerics.fixed_point import (
     to_fixed,
 )
 from jaxresample._numerics.fusion import stored
-from jaxresample._numerics.indexing import take
 from jaxresample._numerics.inputs import as_problem
 from jaxresample._numerics.scans import prefix_sum
 from jaxresample._numerics.search import search
@@ -55,11 +54,8 @@ def independent_draws(
     seed: Seed, cumulative: Array, size: int, needed: Array | None = None
 ) -> Array:
     """Draws from cumulative integer weights, in the first ``needed`` of ``size`` slots."""
-
-    def points(slots: Array) -> Array:
-        return multiply_high(random_bits(seed, slots), cumulative[-1])
-
-    return search(cumulative, points, size, needed)
+    points = multiply_high(random_bits(seed, indices(padded(size))), cumulative[-1])
+    return search(cumulative, points, size if needed is None else needed)[:size]
 
 
 @kernel("num_samples")
@@ -78,7 +74,5 @@ def _ordered(key: Array, log_weights: Array, num_samples: int) -> Array:
     weights = cumulative_weights(log_weights) << 3
     cumulative = stored(multiply_high(weights, span))
     points = multiply_high(arrivals << spare_bits, weights[-1])
-    points = stored(jnp.minimum(points, cumulative[-1] - 1))
-    return search(
-        cumulative, lambda slots: take(points, jnp.minimum(slots, num_samples)), num_samples
-    )
+    points = jnp.minimum(points, cumulative[-1] - 1)
+    return search(cumulative, points, num_samples)[:num_samples]
