@@ -39,10 +39,10 @@ def seed_from(key: Array, stream: int = 0) -> Seed:
     return seed
 
 
-def keys_for(key: Array, index: Array) -> Array:
-    """An independent JAX key for each index; several times faster than ``split``."""
-    words = jnp.stack(threefry(seed_from(key), index, 0), axis=-1)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+def keys_for(key: Array, index: Array, impl: str = "threefry2x32") -> Array:
+    """An independent two-word JAX key for each index; faster than ``jax.random.split``."""
+    words = threefry(seed_from(key), index, 0)
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=impl)
 
 
 def random_bits(seed: Seed, index: Array | int = 0, step: Array | int = 0) -> Array:

@@ -4,10 +4,12 @@ Left alone, it repeats cheap work in each consumer, and a loop that holds one ga
 runs all its arithmetic a particle at a time. None of this changes a value.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 
+@jax.custom_jvp
 def stored(values: Array) -> Array:
     """The same values, computed once and written to memory."""
 
@@ -21,6 +23,9 @@ def stored(values: Array) -> Array:
         )[1]
 
     return lax.platform_dependent(values, cpu=through_loop, default=lambda values: values)
+
+
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
 
 
 def stored_pair(first: Array, second: Array) -> tuple[Array, Array]:

@@ -2,13 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._numerics.control import kernel
 from jaxresample._numerics.fixed_point import coarse_total, quantise, scale_bits
 from jaxresample._numerics.inputs import as_log_weights
-from jaxresample._numerics.log_weights import relative_weights, scale, shifted
+from jaxresample._numerics.log_weights import relative_weights
 
 
 def effective_sample_size(log_weights: ArrayLike) -> Array:
@@ -47,10 +47,14 @@ def log_mean_weight(log_weights: ArrayLike) -> Array:
 @jax.jit
 def summarise(log_weights: Array) -> tuple[Array, Array]:
     """The effective sample size and the log mean weight, of checked log-weights."""
-    top, weights = scale(log_weights), jnp.exp(shifted(log_weights))
+    # Unlike `shifted`, this lets a NaN through to the sums.
+    top = jnp.max(lax.stop_gradient(log_weights))
+    weights = jnp.exp(
+        jnp.where(jnp.isinf(top) & (log_weights == top), 0, log_weights - top)
+    )
     total, size = jnp.sum(weights), len(weights)
     ess = jnp.clip(total * (total / jnp.sum(weights * weights)), 1, size)
-    ess = jnp.where(top == -jnp.inf, 0, jnp.where(jnp.isnan(top), jnp.nan, ess))
+    ess = jnp.where(jnp.isnan(total), jnp.nan, jnp.where(top == -jnp.inf, 0, ess))
     return ess, top + jnp.log(total / size)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.control import indices
+from jaxresample._numerics.control import indices, padded
 from jaxresample._smc.model import Model, advance, initial_particles
 
 _BLOCKS = 32
@@ -35,7 +35,7 @@ def advance_in_place(
 def _overwrite(update: Callable[[Array, Any], Any], population: Any) -> Any:
     """Replaces each block of rows by ``update(their slots, the rows)``."""
     size = len(jax.tree.leaves(population)[0])
-    block = -(-size // _BLOCKS)
+    block = min(size, padded(-(-size // _BLOCKS)))
 
     def next_block(population: Any, done: Array) -> tuple[Any, None]:
         start = jnp.minimum(done, size - block)

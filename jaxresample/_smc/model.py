@@ -1,5 +1,6 @@
 """A user's model, and running it over a population with its mistakes named."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._numerics.bits import keys_for
+from jaxresample._numerics.control import indices, padded
+from jaxresample._numerics.fusion import stored
+
+# XLA runs a loop of this length on one thread.
+_UNTHREADED = 2048
 
 
 class Model(NamedTuple):
@@ -40,7 +46,7 @@ def require_model(model: Any) -> None:
 
 def initial_particles(model: Model, key: Array, slots: Array) -> Any:
     """One draw of ``model.init`` for each slot."""
-    particles = jax.vmap(lambda key: _as_arrays(model.init(key)))(keys_for(key, slots))
+    particles = _for_each(lambda key: _as_arrays(model.init(key)), key, slots)
     if not jax.tree.leaves(particles):
         raise TypeError("model.init returned no array. Is its return statement missing?")
     return particles
@@ -88,7 +94,7 @@ def advance(
             raise TypeError(f"model.log_weight must be real, got {jnp.result_type(value)}.")
         return jnp.asarray(value, float)
 
-    particles = jax.vmap(propagate)(keys_for(key, slots), previous)
+    particles = _for_each(propagate, key, slots, previous)
     if observed is None:
         return particles, jax.vmap(log_weight)(previous, particles)
     # A where would let the NaN of a missing observation into the gradient.
@@ -97,6 +103,22 @@ def advance(
         lambda: jax.vmap(log_weight)(previous, particles),
         lambda: jnp.zeros_like(slots, float),
     )
+
+
+def advance_padded(
+    model: Model, key: Array, previous: Any, slots: Array, data_t: Any, observed: Any
+) -> tuple[Any, Array]:
+    """`advance`, with spare particles that keep the model's loops at a `padded` length."""
+    size = len(slots)
+    extra = padded(size) - size if size > _UNTHREADED else 0
+    if not extra:
+        return advance(model, key, previous, slots, data_t, observed)
+    previous = jax.tree.map(lambda x: stored(jnp.concatenate([x, x[:extra]])), previous)
+    # A spare repeats a real particle's slot, so it can meet no trouble of its own.
+    new = advance(
+        model, key, previous, stored(indices(size + extra) % size), data_t, observed
+    )
+    return jax.tree.map(lambda leaf: stored(leaf)[:size], new)
 
 
 def conform(name: str, new: Any, old: Any) -> Any:
@@ -128,6 +150,18 @@ def require_same_shapes(name: str, new: Any, old: Any) -> None:
             f"{name} must keep the structure and shapes of the state that model.init "
             f"returns: it was given shapes {expected} and returned {got}."
         )
+
+
+def _for_each(function: Callable[..., Any], key: Array, slots: Array, *args: Any) -> Any:
+    """Maps a function over the slots, each with a key of its own."""
+    # On the CPU, Philox keys halve the time of a simple filter. Some samplers refuse
+    # them, such as jax.random.poisson, so a state that holds a key gets Threefry too.
+    with contextlib.suppress(NotImplementedError, TypeError):
+        results = jax.vmap(function)(keys_for(key, slots, "philox4x32"), *args)
+        dtypes = (leaf.dtype for leaf in jax.tree.leaves(results))
+        if not any(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes):
+            return results
+    return jax.vmap(function)(keys_for(key, slots), *args)
 
 
 def _as_arrays(state: Any) -> Any:

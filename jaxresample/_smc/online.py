@@ -23,6 +23,7 @@ from jaxresample._smc.mesh import place_on
 from jaxresample._smc.model import (
     Model,
     advance,
+    advance_padded,
     conform,
     initial_particles,
     require_model,
@@ -102,6 +103,10 @@ def make_filter(
     threshold = as_threshold(ess_threshold)
     placement = place_on(mesh, size, in_place)
 
+    advance_all = (
+        advance_in_place if in_place else advance if mesh is not None else advance_padded
+    )
+
     def init(key: Array) -> FilterState:
         draw = partial(initial_particles_in_place if in_place else initial_particles, model)
         slots = placement.place(indices(size))
@@ -139,7 +144,7 @@ def make_filter(
             )
 
         particles, gain = placement.call(
-            partial(advance_in_place if in_place else advance, model),
+            partial(advance_all, model),
             model_key, previous, placement.place(indices(size)), data_t, observed,
             split=[1, 2],
         )  # fmt: skip
