@@ -1,6 +1,7 @@
 """Filters the Nile's flow with five schemes, beside the exact Kalman filter."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import common
@@ -24,28 +25,34 @@ schemes = {
 }
 
 
-def run(scheme, key):
-    return jaxresample.particle_filter(
-        key,
-        common.nile_model(),
-        flows,
-        flags.particles,
-        scheme=scheme,
-        ess_threshold=1,
-        summary=common.mean_and_deviation,
-    )
+def compile_filter(name):
+    def run(key):
+        return jaxresample.particle_filter(
+            key,
+            common.nile_model(),
+            flows,
+            flags.particles,
+            scheme=schemes[name],
+            ess_threshold=1,
+            summary=common.mean_and_deviation if name == "systematic" else None,
+        )
 
+    return jax.jit(run).lower(key).compile()
+
+
+key, results, start = jax.random.key(flags.seed), {}, time.perf_counter()
+print("Compiling five filters... ", end="", flush=True)
+with ThreadPoolExecutor() as pool:
+    filters = dict(zip(schemes, pool.map(compile_filter, schemes), strict=True))
+print(f"{time.perf_counter() - start:.1f} s")
 
 print(f"The log-likelihood of {len(flows)} years, from {flags.particles:,} particles")
-common.print_row("scheme", "particles", "Kalman", "compile (s)", "run (s)")
-key, results = jax.random.key(flags.seed), {}
-for name, scheme in schemes.items():
+common.print_row("scheme", "particles", "Kalman", "time (s)")
+for name, run in filters.items():
     start = time.perf_counter()
-    compiled = jax.jit(partial(run, scheme)).lower(key).compile()
-    middle = time.perf_counter()
-    results[name] = jax.block_until_ready(compiled(key))
-    seconds = f"{middle - start:.2f}", f"{time.perf_counter() - middle:.2f}"
-    common.print_row(name, results[name].log_likelihood, exact.llf, *seconds)
+    results[name] = jax.block_until_ready(run(key))
+    seconds = f"{time.perf_counter() - start:.2f}"
+    common.print_row(name, results[name].log_likelihood, exact.llf, seconds)
 
 title = "The Nile's filtered level, with systematic resampling"
 mean, deviation = results["systematic"].summaries
