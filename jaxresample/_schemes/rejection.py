@@ -1,7 +1,6 @@
 """Rejection resampling, and killing, which has its law under the tightest bound."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -28,6 +27,8 @@ from jaxresample._schemes.chains import FIRST, STEPS, exact_draws, starting_poin
 
 # When fewer than one proposal in this many is accepted, exact draws take over.
 PATIENCE = 256
+# Killing has no reason to avoid a sum of weights, so it switches once that is faster.
+BREAK_EVEN = 4
 
 
 def rejection(
@@ -79,8 +80,9 @@ def rejection(
 def killing(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
     """Keeps particle ``i`` with probability ``w[i] / max(w)``, or else draws anew.
 
-    Unbiased. This is the law of `rejection` under the tightest bound, at about the
-    cost of `multinomial` whatever the weights. Nearly equal weights move few particles.
+    Unbiased. This is the law of `rejection` under the tightest bound, at no more
+    than about twice the cost of `multinomial` whatever the weights. Nearly equal
+    weights move few particles.
 
     Args:
         key: A PRNG key.
@@ -121,16 +123,21 @@ def capped(log_weights: Array, bound: Array | None) -> tuple[Array, Array]:
     return jnp.minimum(log_weights, bound), bound
 
 
-@kernel("num_samples", "keep_first")
+@kernel("num_samples", "keep_first", "patience")
 def reject(
-    key: Array, log_weights: Array, num_samples: int, bound: Array | None, keep_first: bool
+    key: Array,
+    log_weights: Array,
+    num_samples: int,
+    bound: Array | None,
+    keep_first: bool,
+    patience: int = PATIENCE,
 ) -> Array:
     """`rejection` on checked arguments. Weights above the bound count as capped."""
     log_weights, bound = capped(log_weights, bound)
     log_ratios = stored(shifted(log_weights, bound).astype(jnp.float32))
 
     def retries(size: int, needed: Array) -> Array:
-        filled, pool = _accepted_proposals(key, log_ratios, size, needed)
+        filled, pool = _accepted_proposals(key, log_ratios, size, needed, patience)
 
         def top_up() -> Array:
             return jnp.where(
@@ -144,13 +151,9 @@ def reject(
     return _own_or_else(key, log_ratios, num_samples, retries)
 
 
-@kernel("num_samples")
 def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
     """`killing` on checked arguments."""
-    log_ratios = shifted(log_weights).astype(jnp.float32)
-    return _own_or_else(
-        key, log_ratios, num_samples, partial(exact_draws, key, log_weights)
-    )
+    return reject(key, log_weights, num_samples, None, True, BREAK_EVEN)
 
 
 def _own_or_else(
@@ -172,7 +175,7 @@ def _own_or_else(
 
 
 def _accepted_proposals(
-    key: Array, log_ratios: Array, size: int, needed: Array
+    key: Array, log_ratios: Array, size: int, needed: Array, patience: int
 ) -> tuple[Array, Array]:
     """Proposes until ``needed`` are accepted or patience ends: their count, and them."""
     seed, block = seed_from(key, STEPS), padded(max(size // 8, 64))
@@ -185,7 +188,7 @@ def _accepted_proposals(
     def unfinished(state: State) -> Array:
         round_, filled, _ = state
         proposed = round_.astype(jnp.int64) * block
-        return (filled < needed) & (proposed <= PATIENCE * (filled.astype(jnp.int64) + 4))
+        return (filled < needed) & (proposed <= patience * (filled.astype(jnp.int64) + 4))
 
     def next_round(state: State) -> State:
         round_, filled, pool = state
