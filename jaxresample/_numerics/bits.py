@@ -39,12 +39,6 @@ def seed_from(key: Array, stream: int = 0) -> Seed:
     return seed
 
 
-def keys_for(key: Array, index: Array, impl: str = "threefry2x32") -> Array:
-    """An independent two-word JAX key for each index; faster than ``jax.random.split``."""
-    words = threefry(seed_from(key), index, 0)
-    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=impl)
-
-
 def random_bits(seed: Seed, index: Array | int = 0, step: Array | int = 0) -> Array:
     """A uniform uint64, read as a number in [0, 1), for each (index, step)."""
     words = threefry(seed, index, step)

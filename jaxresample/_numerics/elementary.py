@@ -6,13 +6,14 @@ ancestors depend on the surrounding code, and ``jnp.log`` splits the loop it is 
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 _EXP_SERIES = [1 / math.factorial(order) for order in range(8)]
-_LOG_SERIES = (
+_LOG_SERIES: Any = (
     np.polynomial.Chebyshev.interpolate(
         lambda t: np.log1p(t) / t, 8, domain=[0.5**0.5 - 1, 2**0.5 - 1]
     )

@@ -25,7 +25,7 @@ def stored(values: Array) -> Array:
     return lax.platform_dependent(values, cpu=through_loop, default=lambda values: values)
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]))
 
 
 def stored_pair(first: Array, second: Array) -> tuple[Array, Array]:

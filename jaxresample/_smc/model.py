@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.bits import keys_for
 from jaxresample._numerics.control import indices, padded
 from jaxresample._numerics.fusion import stored
+from jaxresample._numerics.keys import UNROLLED, keys_for
 
 # XLA runs a loop of this length on one thread.
 _UNTHREADED = 2048
@@ -154,10 +154,10 @@ def require_same_shapes(name: str, new: Any, old: Any) -> None:
 
 def _for_each(function: Callable[..., Any], key: Array, slots: Array, *args: Any) -> Any:
     """Maps a function over the slots, each with a key of its own."""
-    # On the CPU, Philox keys halve the time of a simple filter. Some samplers refuse
-    # them, such as jax.random.poisson, so a state that holds a key gets Threefry too.
+    # A few samplers, such as jax.random.poisson, accept only JAX's own keys. Those give
+    # the same draws, and are also what a state that holds a key gets.
     with contextlib.suppress(NotImplementedError, TypeError):
-        results = jax.vmap(function)(keys_for(key, slots, "philox4x32"), *args)
+        results = jax.vmap(function)(keys_for(key, slots, UNROLLED), *args)
         dtypes = (leaf.dtype for leaf in jax.tree.leaves(results))
         if not any(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes):
             return results

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.bits import keys_for
 from jaxresample._numerics.control import indices
 from jaxresample._numerics.inputs import as_key, as_size
+from jaxresample._numerics.keys import keys_for
 from jaxresample._numerics.log_weights import shifted
 from jaxresample._numerics.records import exportable
 from jaxresample._numerics.summaries import summarise
