@@ -33,6 +33,5 @@ def shifted(log_weights: Array, top: Array | None = None) -> Array:
 def relative_weights(log_weights: Array, top: Array | None = None) -> Array:
     """``w / max(w)`` in float32, followed by zeros up to the padded length."""
     size = len(log_weights)
-    top = peak(log_weights) if top is None else top
-    weights = exp(shifted(pad(log_weights), top))
+    weights = exp(shifted(pad(log_weights, -jnp.inf), top))
     return stored(jnp.where(indices(padded(size)) < size, weights, 0))

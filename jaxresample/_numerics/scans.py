@@ -19,12 +19,12 @@ def prefix_sum(values: Array) -> Array:
 
 def exact_sum(values: Array) -> Array:
     """The sum of a vector of integers of a padded length."""
-    # XLA fuses nothing into a sum, but does into these additions: 3 times faster.
+    # XLA fuses nothing into a sum, but does into these additions, which is faster.
     first, *others = values.reshape(8, -1)
     return jnp.sum(sum(others, first))
 
 
-# On the CPU this loop is 5 to 8 times faster than lax.cumsum.
+# On the CPU this loop is 3 to 5 times faster than lax.cumsum.
 @jax.custom_batching.custom_vmap
 def _serial_prefix_sum(values: Array) -> Array:
     def next_row(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ def _bisected(cumulative: Array, points: Array, needed: Array) -> Array:
     return varying_like(found, needed)
 
 
-# On the CPU this is 4 to 10 times faster than jnp.searchsorted.
+# On the CPU this is 2 to 3 times faster than jnp.searchsorted.
 def _guided(cumulative: Array, points: Array, needed: Array) -> Array:
     """Starts from a table over equal cells of the total weight (Chen and Asau, 1974).
 
