@@ -4,7 +4,8 @@ Each contender goes from log-weights to ancestors, normalisation included, on th
 paper's float32 weights with y = 1. JAX code runs in a scan whose steps depend on each
 other, and is compiled before it is timed. Contenders take turns; medians are reported.
 
-    python examples/benchmark.py
+    python examples/benchmark.py                  # targets, filter and correctness
+    python examples/benchmark.py --sections all
     python examples/benchmark.py --sections targets --rows systematic --sizes 1e5
 """
 
@@ -49,7 +50,7 @@ def parse_arguments() -> argparse.Namespace:
         )
 
     add = parser.add_argument
-    add_names("--sections", list(SECTIONS), "+", list(SECTIONS))
+    add_names("--sections", [*SECTIONS, "all"], "+", ["targets", "filter", "correctness"])
     add_names("--rows", [*resamplers.OURS, "filter"], "+", None)
     add_names("--peers", list(resamplers.PEERS), "*", list(resamplers.PEERS))
     add(
@@ -71,6 +72,8 @@ def parse_arguments() -> argparse.Namespace:
     )
     add("--plot", type=Path, default="benchmark.png", help="where to save the plot")
     arguments = parser.parse_args()
+    if "all" in arguments.sections:
+        arguments.sections = list(SECTIONS)
     if not arguments.plot.parent.is_dir():
         parser.error(f"--plot: there is no folder {arguments.plot.parent}")
     if arguments.huge and "scaling" not in arguments.sections:
