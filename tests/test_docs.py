@@ -34,6 +34,8 @@ def blocks(page):
 
 @pytest.mark.slow
 @pytest.mark.lenient
+# TensorFlow Probability raises this when it is imported.
+@pytest.mark.filterwarnings("ignore:jax.core.pytype_aval_mappings:DeprecationWarning")
 @pytest.mark.parametrize(
     "page",
     [
