@@ -156,7 +156,7 @@ def _for_each(function: Callable[..., Any], key: Array, slots: Array, *args: Any
     """Maps a function over the slots, each with a key of its own."""
     # A few samplers, such as jax.random.poisson, accept only JAX's own keys. Those give
     # the same draws, and are also what a state that holds a key gets.
-    with contextlib.suppress(NotImplementedError, TypeError):
+    with contextlib.suppress(NotImplementedError, TypeError, ValueError):
         results = jax.vmap(function)(keys_for(key, slots, UNROLLED), *args)
         dtypes = (leaf.dtype for leaf in jax.tree.leaves(results))
         if not any(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes):
