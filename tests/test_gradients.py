@@ -28,6 +28,8 @@ from state_space import (
 
 import jaxresample as jr
 
+pytestmark = pytest.mark.long
+
 slow = pytest.mark.slow
 
 X = np.array([1.0, -2.0, 0.5, 3.0], np.float32)

@@ -20,6 +20,8 @@ from state_space import KEY, THETA, assert_same
 
 import jaxresample as jr
 
+pytestmark = pytest.mark.long
+
 N = 120
 slow = pytest.mark.slow
 

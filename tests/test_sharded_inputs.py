@@ -12,6 +12,8 @@ from state_space import KEY, assert_same
 
 import jaxresample as jr
 
+pytestmark = pytest.mark.long
+
 RNG = np.random.default_rng(0)
 ARRAYS = (
     random_log_weights(64),

@@ -19,6 +19,8 @@ from schemes import (
 
 import jaxresample as jr
 
+pytestmark = pytest.mark.long
+
 KEY = jax.random.key(0)
 DEAD = np.full(N, -np.inf, np.float32)
 
