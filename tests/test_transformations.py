@@ -90,7 +90,7 @@ def test_traced_float64_keeps_its_accuracy(scheme):
     log_weights = np.where(np.arange(N) % 2, -1e12, -1e12 - 200)
     with jax.enable_x64(True):
         ancestors = jax.jit(lambda lw: scheme.shifted(-1e12)(KEY, lw))(log_weights)
-    assert_valid(ancestors, np.where(np.arange(N) % 2, 0, -np.inf))
+    assert ancestors.tolist() == scheme(KEY, np.float32(log_weights + 1e12)).tolist()
 
 
 @every_scheme
