@@ -200,3 +200,10 @@ def sums_of_weights(jaxpr):
 def test_given_their_option_the_chains_never_sum_the_weights(scheme, sums):
     program = jax.make_jaxpr(lambda lw: scheme(KEY, lw))(jnp.asarray(LOG_WEIGHTS))
     assert any(sums_of_weights(program.jaxpr)) == sums
+
+
+def test_fewer_chains_than_particles_start_anywhere():
+    # All first proposals are accepted, so a draw shows where its chain started. A
+    # correct scheme starts all 32 chains in the first 32 of 1,000 with chance 1e-48.
+    ancestors = jr.rejection(jax.random.key(0), jnp.zeros(1000), 32)
+    assert ancestors.max() >= 32

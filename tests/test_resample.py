@@ -183,3 +183,9 @@ def test_traced_bad_weights_stay_visible(log_weights, ancestors, new_weight):
 def test_bad_arguments_are_named(options, error, message):
     with pytest.raises(error, match=message):
         jr.resample(**{"key": KEY, "particles": X, "log_weights": LOG_W, **options})
+
+
+def test_an_ess_exactly_at_the_threshold_does_not_resample():
+    log_weights = jnp.array([0.0, 0.0, -jnp.inf, -jnp.inf])
+    new = jr.resample(jax.random.key(0), jnp.arange(4), log_weights, ess_threshold=0.5)
+    assert not new.resampled

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from schemes import (
     LOG_WEIGHTS,
     N,
-    assert_valid,
     eager,
     every_scheme,
     every_scheme_slow_except,
