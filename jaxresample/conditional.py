@@ -14,19 +14,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
-from jaxresample._numerics.bits import log_uniform, random_bits, seed_from, uniform_index
-from jaxresample._numerics.control import kernel
+from jaxresample._checks.inputs import as_problem, as_scalar
+from jaxresample._checks.require import require
 from jaxresample._numerics.fixed_point import (
     cumulative_weights,
     expected_count,
     multiply_high,
 )
-from jaxresample._numerics.inputs import as_problem, as_scalar
 from jaxresample._numerics.log_weights import shifted
-from jaxresample._numerics.require import require
+from jaxresample._random.bits import log_uniform, random_bits, seed_from, uniform_index
 from jaxresample._schemes.chains import OFFSETS
 from jaxresample._schemes.multinomial import independent_draws
 from jaxresample._schemes.rejection import kill
+from jaxresample._xla.control import kernel
 
 __all__ = ["killing", "multinomial", "systematic"]
 

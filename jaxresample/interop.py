@@ -15,8 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.copying import count_particles, gather
-from jaxresample._numerics.inputs import as_key, as_numbers, as_size, as_vector
-from jaxresample._numerics.require import require
+from jaxresample._checks.inputs import as_key, as_numbers, as_size, as_vector
+from jaxresample._checks.require import require
 from jaxresample._numerics.summaries import log_mean_weight
 from jaxresample._schemes.types import Scheme, Weighted, require_scheme
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.control import kernel, padded
-from jaxresample._numerics.indexing import histogram
-from jaxresample._numerics.inputs import as_size, as_vector
-from jaxresample._numerics.require import require
-from jaxresample._numerics.scans import prefix_sum
+from jaxresample._checks.inputs import as_size, as_vector
+from jaxresample._checks.require import require
+from jaxresample._xla.control import kernel, padded
+from jaxresample._xla.indexing import histogram
+from jaxresample._xla.scans import prefix_sum
 
 
 def ancestors_to_offspring(ancestors: ArrayLike, num_particles: int | None = None) -> Array:

@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import as_ancestors
-from jaxresample._numerics.control import indices, while_any
-from jaxresample._numerics.explicit import replicated, sharded_like
-from jaxresample._numerics.indexing import take
-from jaxresample._numerics.inputs import as_vector
-from jaxresample._numerics.require import require
+from jaxresample._checks.inputs import as_vector
+from jaxresample._checks.require import require
+from jaxresample._xla.control import indices, while_any
+from jaxresample._xla.explicit import replicated, sharded_like
+from jaxresample._xla.indexing import take
 
 Particles = TypeVar("Particles")
 

@@ -7,10 +7,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import as_ancestors, expand
-from jaxresample._numerics.control import indices, kernel, while_any
-from jaxresample._numerics.indexing import histogram, take
-from jaxresample._numerics.inputs import as_vector
-from jaxresample._numerics.scans import prefix_sum
+from jaxresample._checks.inputs import as_vector
+from jaxresample._xla.control import indices, kernel, while_any
+from jaxresample._xla.indexing import histogram, take
+from jaxresample._xla.scans import prefix_sum
 
 
 def permute(

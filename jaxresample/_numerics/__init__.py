@@ -1,1 +1,1 @@
-"""Exact arithmetic, random bits, input checks, and all that works around XLA."""
+"""Arithmetic on weights, exact wherever a draw depends on it."""

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._numerics.log_weights import relative_weights
-from jaxresample._numerics.scans import exact_sum, prefix_sum
+from jaxresample._xla.scans import exact_sum, prefix_sum
 
 
 def to_fixed(fraction: Array, bits: Array | int) -> Array:

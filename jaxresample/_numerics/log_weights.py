@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.control import indices, pad, padded
 from jaxresample._numerics.elementary import exp
-from jaxresample._numerics.fusion import stored
+from jaxresample._xla.control import indices, pad, padded
+from jaxresample._xla.fusion import stored
 
 
 def peak(log_weights: Array) -> Array:

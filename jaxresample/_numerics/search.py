@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.control import indices, padded, varying_like
 from jaxresample._numerics.fixed_point import bit_length
-from jaxresample._numerics.fusion import stored
-from jaxresample._numerics.indexing import add_at, histogram, take
-from jaxresample._numerics.scans import prefix_sum
+from jaxresample._xla.control import indices, padded, varying_like
+from jaxresample._xla.fusion import stored
+from jaxresample._xla.indexing import add_at, histogram, take
+from jaxresample._xla.scans import prefix_sum
 
 _PROBES = 3
 

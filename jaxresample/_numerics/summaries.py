@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.control import kernel
+from jaxresample._checks.inputs import as_log_weights
 from jaxresample._numerics.fixed_point import coarse_total, quantise, scale_bits
-from jaxresample._numerics.inputs import as_log_weights
 from jaxresample._numerics.log_weights import relative_weights
+from jaxresample._xla.control import kernel
 
 
 def effective_sample_size(log_weights: ArrayLike) -> Array:

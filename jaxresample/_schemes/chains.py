@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxresample._numerics.bits import random_bits, seed_from, uniform_index
-from jaxresample._numerics.control import indices, padded
 from jaxresample._numerics.fixed_point import cumulative_weights
+from jaxresample._random.bits import random_bits, seed_from, uniform_index
 from jaxresample._schemes.multinomial import independent_draws
+from jaxresample._xla.control import indices, padded
 
 # Independent streams of one key.
 START, FIRST, STEPS, OFFSETS, EXACT = range(5)

@@ -9,27 +9,27 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.bits import (
+from jaxresample._checks.inputs import as_numbers, as_problem, as_scalar
+from jaxresample._checks.require import is_traced, require
+from jaxresample._numerics.log_weights import shifted
+from jaxresample._numerics.summaries import exact_mean_weight
+from jaxresample._random.bits import (
     random_bits,
     random_log_uniform,
     random_proposal,
     seed_from,
     uniform_index,
 )
-from jaxresample._numerics.control import (
+from jaxresample._schemes.chains import OFFSETS, STEPS, exact_draws, starting_points
+from jaxresample._xla.control import (
     indices,
     kernel,
     padded,
     replace_where,
     while_any,
 )
-from jaxresample._numerics.fusion import stored
-from jaxresample._numerics.indexing import take
-from jaxresample._numerics.inputs import as_numbers, as_problem, as_scalar
-from jaxresample._numerics.log_weights import shifted
-from jaxresample._numerics.require import is_traced, require
-from jaxresample._numerics.summaries import exact_mean_weight
-from jaxresample._schemes.chains import OFFSETS, STEPS, exact_draws, starting_points
+from jaxresample._xla.fusion import stored
+from jaxresample._xla.indexing import take
 
 # Beyond this automatic length, exact draws replace the chains.
 MAX_AUTOMATIC_STEPS = 512

@@ -4,18 +4,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.bits import Seed, random_bits, random_log_uniform, seed_from
-from jaxresample._numerics.control import indices, kernel, padded
+from jaxresample._checks.inputs import as_problem
 from jaxresample._numerics.fixed_point import (
     bit_length,
     cumulative_weights,
     multiply_high,
     to_fixed,
 )
-from jaxresample._numerics.fusion import stored
-from jaxresample._numerics.inputs import as_problem
-from jaxresample._numerics.scans import prefix_sum
 from jaxresample._numerics.search import search
+from jaxresample._random.bits import Seed, random_bits, random_log_uniform, seed_from
+from jaxresample._xla.control import indices, kernel, padded
+from jaxresample._xla.fusion import stored
+from jaxresample._xla.scans import prefix_sum
 
 
 def multinomial(

@@ -8,8 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.bits import random_log_uniform, random_proposal, seed_from
-from jaxresample._numerics.control import (
+from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
+from jaxresample._checks.require import require
+from jaxresample._numerics.log_weights import peak, shifted
+from jaxresample._random.bits import random_log_uniform, random_proposal, seed_from
+from jaxresample._schemes.chains import FIRST, STEPS, exact_draws, starting_points
+from jaxresample._xla.control import (
     indices,
     kernel,
     pad,
@@ -17,13 +21,9 @@ from jaxresample._numerics.control import (
     replace_where,
     while_any,
 )
-from jaxresample._numerics.fusion import stored
-from jaxresample._numerics.indexing import add_at, take
-from jaxresample._numerics.inputs import as_log_weights, as_problem, as_scalar
-from jaxresample._numerics.log_weights import peak, shifted
-from jaxresample._numerics.require import require
-from jaxresample._numerics.scans import prefix_sum
-from jaxresample._schemes.chains import FIRST, STEPS, exact_draws, starting_points
+from jaxresample._xla.fusion import stored
+from jaxresample._xla.indexing import add_at, take
+from jaxresample._xla.scans import prefix_sum
 
 # When fewer than one proposal in this many is accepted, exact draws take over.
 PATIENCE = 256

@@ -5,12 +5,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
-from jaxresample._numerics.bits import seed_from
-from jaxresample._numerics.control import indices, kernel
+from jaxresample._checks.inputs import as_problem
 from jaxresample._numerics.fixed_point import bit_length, expected_count, integer_weights
-from jaxresample._numerics.inputs import as_problem
-from jaxresample._numerics.scans import exact_sum, prefix_sum
+from jaxresample._random.bits import seed_from
 from jaxresample._schemes.multinomial import independent_draws
+from jaxresample._xla.control import indices, kernel
+from jaxresample._xla.scans import exact_sum, prefix_sum
 
 
 def residual(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:

@@ -5,17 +5,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
-from jaxresample._numerics.bits import random_bits, seed_from
-from jaxresample._numerics.control import indices, kernel
+from jaxresample._checks.inputs import as_problem
 from jaxresample._numerics.fixed_point import (
     expected_count,
     integer_weights,
     multiply_high,
 )
-from jaxresample._numerics.fusion import stored
-from jaxresample._numerics.indexing import add_at, take
-from jaxresample._numerics.inputs import as_problem
-from jaxresample._numerics.scans import prefix_sum
+from jaxresample._random.bits import random_bits, seed_from
+from jaxresample._xla.control import indices, kernel
+from jaxresample._xla.fusion import stored
+from jaxresample._xla.indexing import add_at, take
+from jaxresample._xla.scans import prefix_sum
 
 
 def ssp(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:

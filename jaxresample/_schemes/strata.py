@@ -7,14 +7,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
-from jaxresample._numerics.bits import random_bits, seed_from
-from jaxresample._numerics.control import kernel
+from jaxresample._checks.inputs import as_problem
 from jaxresample._numerics.fixed_point import (
     cumulative_weights,
     expected_count,
     multiply_high,
 )
-from jaxresample._numerics.inputs import as_problem
+from jaxresample._random.bits import random_bits, seed_from
+from jaxresample._xla.control import kernel
 
 # Maps strata to the position of each one's point within it, as uniform 64-bit integers.
 Offsets = Callable[[Array], Array]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxresample._numerics.records import exportable
+from jaxresample._xla.records import exportable
 
 
 @exportable

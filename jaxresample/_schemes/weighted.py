@@ -5,15 +5,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
+from jaxresample._checks.require import require
 from jaxresample._numerics.elementary import exp
-from jaxresample._numerics.indexing import take
-from jaxresample._numerics.inputs import as_log_weights, as_problem, as_scalar
 from jaxresample._numerics.log_weights import scale, shifted
-from jaxresample._numerics.require import require
 from jaxresample._numerics.summaries import exact_mean_weight, log_mean_weight
 from jaxresample._schemes.multinomial import multinomial
 from jaxresample._schemes.rejection import as_bound, capped, reject
 from jaxresample._schemes.types import Weighted
+from jaxresample._xla.indexing import take
 
 
 def partial_rejection(

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.inputs import as_key
+from jaxresample._checks.inputs import as_key
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme
 from jaxresample._smc.model import Model, settle_types

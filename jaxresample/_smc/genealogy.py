@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from jaxresample._ancestry.conversions import as_ancestors
 from jaxresample._ancestry.copying import gather
-from jaxresample._numerics.control import indices
-from jaxresample._numerics.indexing import take
 from jaxresample._smc.results import History
+from jaxresample._xla.control import indices
+from jaxresample._xla.indexing import take
 
 
 def trace_lineages(history: History, final: Array | None = None) -> Any:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.control import indices, padded
 from jaxresample._smc.model import Model, advance, initial_particles
+from jaxresample._xla.control import indices, padded
 
 _BLOCKS = 32
 

@@ -23,14 +23,14 @@ from jax.sharding import (
 
 from jaxresample import sharded
 from jaxresample._ancestry.conversions import as_ancestors
-from jaxresample._ancestry.exchange import add_up, fetch
-from jaxresample._numerics.explicit import is_explicit
-from jaxresample._numerics.inputs import require_usable
-from jaxresample._numerics.opaque import linear, unchecked
+from jaxresample._checks.inputs import require_usable
 from jaxresample._schemes import strata
-from jaxresample._schemes.sharded_strata import local_ancestors
 from jaxresample._schemes.types import Scheme, Weighted
 from jaxresample._smc.placement import Placement
+from jaxresample._xla.explicit import is_explicit
+from jaxresample.sharded._exchange import add_up, fetch
+from jaxresample.sharded._opaque import linear, unchecked
+from jaxresample.sharded._strata import local_ancestors
 
 T = TypeVar("T")
 

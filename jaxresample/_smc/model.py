@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.control import indices, padded
-from jaxresample._numerics.fusion import stored
-from jaxresample._numerics.keys import UNROLLED, keys_for
+from jaxresample._random.keys import UNROLLED, keys_for
+from jaxresample._xla.control import indices, padded
+from jaxresample._xla.fusion import stored
 
 # XLA runs a loop of this length on one thread.
 _UNTHREADED = 2048

@@ -10,12 +10,10 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxresample._numerics.control import indices
-from jaxresample._numerics.inputs import as_key, as_size
-from jaxresample._numerics.keys import keys_for
+from jaxresample._checks.inputs import as_key, as_size
 from jaxresample._numerics.log_weights import shifted
-from jaxresample._numerics.records import exportable
 from jaxresample._numerics.summaries import summarise
+from jaxresample._random.keys import keys_for
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, require_scheme
 from jaxresample._smc.in_place import advance_in_place, initial_particles_in_place
@@ -31,6 +29,8 @@ from jaxresample._smc.model import (
 )
 from jaxresample._smc.resample import as_threshold, is_due, only_if, resample_if
 from jaxresample._smc.results import FilterState, Status, StepInfo
+from jaxresample._xla.control import indices
+from jaxresample._xla.records import exportable
 
 Summary = Callable[[Any, Array], Any]
 Move = Callable[[Array, Any, Array, Any], Any]

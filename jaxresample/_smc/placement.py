@@ -7,8 +7,8 @@ import jax
 from jax import Array
 
 from jaxresample._ancestry.copying import copy_in_place, gather
-from jaxresample._numerics.indexing import take
 from jaxresample._schemes.types import Scheme, Weighted
+from jaxresample._xla.indexing import take
 
 T = TypeVar("T")
 

@@ -11,16 +11,16 @@ from jax.typing import ArrayLike
 
 from jaxresample._ancestry.copying import count_particles
 from jaxresample._ancestry.permutation import permute
-from jaxresample._numerics.control import any_in_batch, indices
-from jaxresample._numerics.explicit import replicated, sharded_like
-from jaxresample._numerics.inputs import as_log_weights, as_problem, as_scalar
+from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
+from jaxresample._checks.require import is_traced, require
 from jaxresample._numerics.log_weights import shifted
-from jaxresample._numerics.records import exportable
-from jaxresample._numerics.require import is_traced, require
 from jaxresample._numerics.summaries import summarise
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, Weighted, require_scheme
 from jaxresample._smc.placement import Placement
+from jaxresample._xla.control import any_in_batch, indices
+from jaxresample._xla.explicit import replicated, sharded_like
+from jaxresample._xla.records import exportable
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""What comes in from the user: converted, or refused with the reason."""

@@ -1,0 +1,174 @@
+"""Turns what users pass into arrays and sizes, or says what is wrong with it."""
+
+import operator
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxresample._checks.require import is_traced, require
+from jaxresample._xla.explicit import replicated
+
+# Padded lengths must fit in int32 too.
+MAX_SIZE = 2**31 - 2**13
+
+
+def as_problem(
+    key: Array, log_weights: ArrayLike, num_samples: int | None
+) -> tuple[Array, Array, int]:
+    """Checks the three arguments that every scheme takes."""
+    key = as_key(key)
+    log_weights = replicated(as_log_weights(log_weights)[0])
+    num_samples = as_size(num_samples, "num_samples", default=len(log_weights))
+    require_usable(log_weights)
+    return key, log_weights, num_samples
+
+
+def as_key(key: Any) -> Array:
+    """One typed PRNG key, from a typed or a legacy one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif dtype != np.uint32 or not shape or shape[-1] not in (1, 2, 4):
+        got = type(key).__name__ if dtype is None else f"{dtype} of shape {shape}"
+        raise TypeError(
+            f"key must be a PRNG key, got {got}. Make one with jax.random.key(seed), "
+            "and pass it as the first argument."
+        )
+    elif len(shape) == 1:
+        # Only the words are ever read, so any implementation of that length serves.
+        impl = {1: "philox2x32", 2: "threefry2x32", 4: "rbg"}[shape[0]]
+        return jax.random.wrap_key_data(jnp.asarray(key), impl=impl)
+    raise ValueError(
+        f"key must be a single PRNG key, got a batch of shape {shape}. "
+        "Use jax.vmap to run once for each key."
+    )
+
+
+def as_size(size: Any, name: str, default: int | None = None, least: int = 0) -> int:
+    """A static array length."""
+    if size is None and default is not None:
+        return default
+    if is_traced(size):
+        raise TypeError(
+            f"{name} sets an array's shape, so it must be a Python int, got a traced "
+            "value. Mark it static in jax.jit, or bind it with functools.partial."
+        )
+    try:
+        if isinstance(size, bool):
+            raise TypeError
+        size = operator.index(size)
+    except TypeError:
+        raise TypeError(f"{name} must be an int, got {size!r}.") from None
+    if not least <= size <= MAX_SIZE:
+        raise ValueError(
+            f"{name} must be between {least} and {MAX_SIZE}, as indices are int32; "
+            f"got {size}."
+        )
+    return int(size)
+
+
+def as_numbers(values: Any, name: str, integer: bool = False) -> Any:
+    """A real or integer array. Values on the host stay there, at full precision."""
+    if not isinstance(values, Array):
+        on_device = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(values))
+        values = jnp.asarray(values) if on_device else np.asarray(values)
+    kinds = (jnp.integer,) if integer else (jnp.integer, jnp.floating)
+    if values.size and not any(jnp.issubdtype(values.dtype, kind) for kind in kinds):
+        raise TypeError(
+            f"{name} must hold {'integers' if integer else 'real numbers'}, got dtype "
+            f"{values.dtype}. Check the order of the arguments, or convert it."
+        )
+    return values
+
+
+def as_vector(values: Any, name: str, integer: bool = False, least: int = 1) -> Any:
+    """`as_numbers` of rank 1, with at least ``least`` entries, ready to be indexed."""
+    return replicated(_as_rank_one(values, name, integer, least))
+
+
+def _as_rank_one(values: Any, name: str, integer: bool, least: int) -> Any:
+    values = as_numbers(values, name, integer)
+    if values.ndim != 1:
+        raise ValueError(
+            f"{name} must be a vector, got shape {values.shape}. Use jax.vmap for a "
+            "batch, or .ravel() for a column."
+        )
+    as_size(len(values), f"The length of {name}", least=least)
+    return values
+
+
+def as_scalar(value: Any, name: str, integer: bool = False) -> Any:
+    """`as_numbers` of rank 0."""
+    value = as_numbers(value, name, integer)
+    if value.ndim != 0:
+        raise ValueError(
+            f"{name} must be a scalar, got shape {value.shape}. Use jax.vmap to try "
+            "several values."
+        )
+    return value
+
+
+def as_log_weights(log_weights: ArrayLike, axis_name: Hashable = None) -> tuple[Array, Any]:
+    """Log-weights as float32 or float64, and the offset that was taken out of them.
+
+    The offset is 0 unless converting the values as they are would lose digits.
+    ``axis_name`` says that they are one device's part, in ``shard_map``.
+    """
+    values = _as_rank_one(log_weights, "log_weights", integer=False, least=1)
+    if axis_name is not None and is_traced(values) and _is_integer(values):
+        return _from_integers(values, lax.pmax(jnp.max(values), axis_name))
+    with jax.ensure_compile_time_eval():
+        if not isinstance(values, Array):
+            return _from_host(values)
+        if _is_integer(values):
+            return _from_integers(values, jnp.max(values))
+        return (values.astype(jnp.float32) if values.itemsize < 4 else values), 0.0
+
+
+def _is_integer(values: Array) -> bool:
+    return jnp.issubdtype(values.dtype, jnp.integer)
+
+
+def _from_integers(values: Array, top: Array) -> tuple[Array, Array]:
+    gap = (top - values).view(f"uint{8 * values.dtype.itemsize}")
+    return -gap.astype(jnp.float32), top.astype(jnp.float32)
+
+
+def _from_host(values: np.ndarray) -> tuple[Array, float]:
+    dtype = np.float32 if values.itemsize <= 4 else jax.dtypes.canonicalize_dtype(float)
+    wide, offset = values.astype(np.longdouble if values.dtype.kind in "iu" else float), 0
+    finite = wide[np.isfinite(wide)]
+    with np.errstate(over="ignore"):
+        if np.any(finite.astype(dtype) != finite):
+            offset = finite.max()
+        return jnp.asarray((wide - offset).astype(dtype)), float(offset)
+
+
+def require_usable(log_weights: Array, axis_name: Hashable = None) -> None:
+    """Demands log-weights that define a distribution, with those along ``axis_name``."""
+    start: Array | int = 0
+    highest = log_weights
+    if axis_name is not None:
+        start = lax.axis_index(axis_name) * len(log_weights)
+        highest = lax.all_gather(jnp.max(lax.stop_gradient(log_weights)), axis_name)
+    require(
+        lambda: ~jnp.isnan(log_weights),
+        "log_weights[{index}] is NaN. Use -inf for a particle of weight zero.",
+        start,
+    )
+    require(
+        lambda: log_weights != jnp.inf,
+        "log_weights[{index}] is +inf. Weights must be finite; look for an overflow.",
+        start,
+    )
+    require(
+        lambda: jnp.any(highest != -jnp.inf),
+        "There is no positive weight: all log_weights are -inf. At least one particle "
+        "must be possible.",
+    )

@@ -1,0 +1,156 @@
+"""The benchmark at tiny sizes: what it reports, and never how fast anything is."""
+
+import importlib.util
+import os
+import re
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+pytestmark = [pytest.mark.slow, pytest.mark.peers]
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+TINY = "--sizes 200 --rounds 1"
+
+# particles pins an old NumPy and smcx pins JAX, so some environments cannot have them.
+ABSENT = {name for name in ("particles", "smcx") if not importlib.util.find_spec(name)}
+OFFERED = {
+    "systematic": {"blackjax", "cuthbert", "smcx", "particles"},
+    "stratified": {"blackjax", "smcx", "particles"},
+    "multinomial-ordered": {"blackjax", "smcx", "particles"},
+    "multinomial": {"cuthbert", "particles", "jax.random.choice"},
+    "residual": {"blackjax", "smcx", "particles"},
+    "killing": {"cuthbert", "particles"},
+    "ssp": {"particles"},
+    "metropolis": {"literal"},
+    "rejection": {"literal"},
+}
+
+
+def run(folder, flags, **environment):
+    command = [sys.executable, EXAMPLES / "benchmark.py", *flags.split()]
+    environment = os.environ | {"PYTHONUTF8": "1"} | environment
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, encoding="utf-8"
+    )
+
+
+def tables(process):
+    """Each section's tables, as lists of rows that map headings to cells."""
+    assert process.returncode == 0, process.stderr
+    sections = {}
+    for section in process.stdout.split("\n## ")[1:]:
+        found = sections[section.split()[0].lower()] = []
+        for block in re.findall(r"(?:^\|.*\n)+", section, re.MULTILINE):
+            header, _, *rows = (
+                [cell.strip() for cell in line.split("|")[1:-1]]
+                for line in block.splitlines()
+            )
+            found.append([dict(zip(header, row, strict=True)) for row in rows])
+    return sections
+
+
+def number(cell):
+    return float(cell.replace(",", ""))
+
+
+@pytest.fixture
+def part(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    return lambda name: importlib.import_module(f"benchmarking.{name}")
+
+
+def test_every_scheme_races_every_peer_that_offers_it(tmp_path):
+    found = tables(run(tmp_path, f"{TINY} --sections targets filter"))
+    ratios, times, compiles = found["targets"]
+    times = {line.pop("Row"): line for line in times}
+    assert list(times) == list(OFFERED) == [line["Row"] for line in compiles]
+    for row, line in times.items():
+        raced = {name for name, cell in line.items() if cell != "-"}
+        assert raced == {"N", "jaxresample"} | OFFERED[row] - ABSENT
+    assert {line["Row"] for line in ratios} == {r for r in OFFERED if OFFERED[r] - ABSENT}
+    for line in ratios:
+        cells = times[line["Row"]]
+        fastest = min(number(cells[peer]) for peer in line["Against"].split(", "))
+        expected = fastest / number(cells["jaxresample"])
+        assert number(line["N = 200"]) == pytest.approx(expected, rel=0.03, abs=0.01)
+
+    (estimates,) = found["filter"][-1]
+    assert set(estimates) == {"N", "jaxresample", "cuthbert", "smcx", "particles"} - ABSENT
+    # Each has a standard deviation near 0.3, so 3 is never reached by chance.
+    assert np.ptp([number(cell) for name, cell in estimates.items() if name != "N"]) < 3
+    assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_other_sections(tmp_path):
+    expected = {
+        "small": [["systematic"]] * 3,
+        "odd": [["systematic", "rejection", "filter"]],
+        "weights": [["systematic"]],
+        "vmap": [["systematic"], ["rejection"]],
+        "scaling": [["systematic"]] * 2,
+    }
+    flags = "--rows systematic rejection filter --peers blackjax --huge 1e3"
+    sections = " ".join([*expected, "memory", "correctness"])
+    found = tables(run(tmp_path, f"{TINY} {flags} --sections {sections}"))
+    for section, rows in expected.items():
+        assert [[line["Row"] for line in table] for table in found[section]] == rows
+    assert "191 over 200" in found["odd"][0][0]
+    assert [number(line["ESS threshold"]) for line in found["memory"][0]] == [1, 0.5]
+    for table in found["correctness"]:
+        ours, theirs = table[:2]
+        assert ours["Library"].startswith("jaxresample") and number(ours["N = 200"]) == 0
+        assert theirs["Library"] == f"blackjax {metadata.version('blackjax')}"
+
+
+def test_a_missing_peer_is_skipped_with_a_message(tmp_path):
+    (tmp_path / "blackjax.py").write_text("raise ImportError('not here')")
+    flags = "--sections targets small --rows systematic --peers blackjax"
+    process = run(tmp_path, f"{TINY} {flags}", PYTHONPATH=str(tmp_path))
+    assert "Skipping blackjax: not here" in process.stdout
+    assert list(tables(process)["targets"][0][0]) == ["Row", "N", "jaxresample"]
+
+
+@pytest.mark.parametrize(
+    "flags", ["--sizes 0", "--rows fastest", "--plot no/such.png", "--huge --sections odd"]
+)
+def test_bad_flags_are_refused_before_any_work(tmp_path, flags):
+    process = run(tmp_path, flags)
+    assert process.returncode == 2 and not process.stdout
+    assert flags.split()[0] in process.stderr.splitlines()[-1]
+
+
+def test_each_step_sees_weights_that_depend_on_the_step_before(part):
+    def draw(key, log_weights):
+        return jnp.full(4, 1 + (log_weights[0] > 0), jnp.int32)
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    assert part("timing").chained(draw, keys[:1], jnp.zeros(4)).tolist() == [1] * 4
+    assert part("timing").chained(draw, keys, jnp.zeros(4)).tolist() == [2] * 4
+
+
+def test_faults_are_counted(part):
+    log_weights = np.array([0, -np.inf, 0, 0], np.float32)
+    faults = part("correctness").faults
+    assert faults(np.array([0, 0, 2, 3]), log_weights) == (0, 0)
+    assert faults(np.array([0, 1, 1, 3]), log_weights) == (2, 2)
+    assert faults(np.array([0, 0, 0, 3]), log_weights) == (0, 2)
+
+
+def test_the_literal_chains_follow_the_weights(part):
+    """The baselines do the real work. Each false-alarm rate is at most 1e-5."""
+    literal, key, shares = part("literal"), jax.random.key(0), np.array([0.1, 0.3, 0.6])
+    log_weights = jnp.log(jnp.tile(shares, 2000))
+    for ancestors in (
+        literal.metropolis(key, log_weights, 30),
+        literal.rejection(key, log_weights, 0.0),
+    ):
+        counts = np.bincount(ancestors % 3)
+        assert stats.chisquare(counts, shares * len(ancestors)).pvalue > 1e-5

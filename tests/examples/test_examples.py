@@ -1,0 +1,91 @@
+"""Each example runs from another folder, and agrees with its independent answer.
+
+Seeds are fixed, and the tolerances leave room for Monte Carlo error at these small sizes.
+"""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.slow
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+ROW = re.compile(r"^(.+?) +(-?\d+\.\d{4}) +(-?\d+\.\d{4})", re.MULTILINE)
+
+
+def launch(folder, name, *flags):
+    command = [sys.executable, EXAMPLES / f"{name}.py", *flags]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=1200)
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs an example, and gives its rows: the label, its answer, the independent one."""
+
+    def rows(name, *flags, count):
+        process = launch(tmp_path, name, *flags)
+        assert process.returncode == 0, process.stderr
+        assert "Warning" not in process.stderr
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        found = ROW.findall(process.stdout)
+        assert len(found) == count, process.stdout
+        return [(label, float(ours), float(exact)) for label, ours, exact in found]
+
+    return rows
+
+
+def test_nile(run):
+    for scheme, ours, exact in run("nile", "--particles=20000", count=5):
+        assert exact == -639.3007
+        assert ours == pytest.approx(exact, abs=0.5), scheme
+
+
+def test_own_scan(run):
+    likelihood, level = run("own_scan", "--particles=20000", count=2)
+    assert likelihood[1] == pytest.approx(likelihood[2], abs=0.5)
+    assert level[1] == pytest.approx(level[2], abs=4)
+
+
+def test_maximum_likelihood(run):
+    rows = run("maximum_likelihood", "--particles=3000", "--steps=200", count=3)
+    (_, noise, exact_noise), (_, level, exact_level), (_, reached, best) = rows
+    assert noise == pytest.approx(exact_noise, rel=0.05)
+    # The likelihood is flat in the level variance: its standard error here is about 6%.
+    assert level == pytest.approx(exact_level, rel=0.3)
+    assert reached == pytest.approx(best, abs=0.1)
+
+
+def test_stochastic_volatility(run):
+    likelihood, *volatilities = run("stochastic_volatility", "--particles=20000", count=4)
+    assert likelihood[1] == pytest.approx(likelihood[2], abs=0.4)
+    for label, ours, exact in volatilities:
+        assert ours == pytest.approx(exact, rel=0.04), label
+
+
+def test_logistic_regression(run):
+    rows = run("logistic_regression", "--particles=1500", count=10)
+    for (label, mean, fit), (_, deviation, error) in zip(
+        rows[::2], rows[1::2], strict=True
+    ):
+        # The posterior is skewed, so its mean is not quite the maximum-likelihood fit.
+        assert mean == pytest.approx(fit, abs=0.4 * error), label
+        assert deviation == pytest.approx(error, rel=0.15), label
+
+
+def test_particle_gibbs(run):
+    rows = run("particle_gibbs", "--particles=100", "--sweeps=1500", count=8)
+    for (label, mean, exact), (_, deviation, spread) in zip(
+        rows[::2], rows[1::2], strict=True
+    ):
+        assert mean == pytest.approx(exact, abs=0.3 * spread), label
+        assert deviation == pytest.approx(spread, rel=0.2), label
+
+
+@pytest.mark.parametrize("flag", ["--particles=0", "--plot=missing/plot.png"])
+def test_a_bad_flag_is_refused_before_any_work(tmp_path, flag):
+    process = launch(tmp_path, "nile", flag)
+    assert process.returncode == 2
+    assert f"error: {flag.partition('=')[0]}" in process.stderr

@@ -1,0 +1,49 @@
+"""The keys that a model is given draw exactly what JAX's own would."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from jax import random
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxresample
+from jaxresample._random.keys import UNROLLED
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16", "uint32", "uint64"])
+def test_unrolled_keys_give_the_bits_of_threefry(dtype):
+    def draw(impl):
+        keys = random.split(random.fold_in(random.key(7, impl=impl), 11), (2, 3))
+        return random.bits(keys[1, 2], (3, 5), dtype), random.bits(keys[0, 1], (), dtype)
+
+    with jax.enable_x64(dtype == "uint64"):
+        ours, theirs = (
+            jax.jit(draw, static_argnums=0)(x) for x in (UNROLLED, "threefry2x32")
+        )
+    assert_array_equal(ours[0], theirs[0])
+    assert ours[1] == theirs[1]
+
+
+@pytest.mark.lenient
+def test_a_model_may_use_poisson_also_on_a_key_that_it_keeps():
+    model = jaxresample.Model(
+        init=lambda key: (key, 0),
+        propagate=lambda key, x, rate: (key, random.poisson(x[0], rate)),
+        log_weight=lambda *_: 0.0,
+    )
+    result = jaxresample.particle_filter(random.key(0), model, jnp.full(2, 4.0), 4000)
+    # Five standard errors: a false alarm has probability 6e-7.
+    assert_allclose(result.particles[1].mean(), 4, atol=5 * (4 / 4000) ** 0.5)
+
+
+def test_the_spare_particles_of_an_odd_population_change_nothing():
+    model = jaxresample.Model(
+        init=lambda key: random.uniform(key),
+        propagate=lambda key, x, y: x + random.uniform(key),
+        log_weight=lambda _, x, y: -x * y,
+    )
+    odd, even = (
+        jaxresample.particle_filter(random.key(0), model, jnp.ones(2), n, ess_threshold=0)
+        for n in (2051, 2080)
+    )
+    assert_allclose(odd.particles, even.particles[:2051], rtol=1e-6)

@@ -1,0 +1,166 @@
+"""The stored format, and the command's handling of what is already on disk."""
+
+import math
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from jaxresample.study import _report, _run
+from jaxresample.study._command import main
+from jaxresample.study._results import Row, StudyError, append, read
+
+# Written by the first release. It must open for good, so never regenerate it.
+SAMPLE = Path(__file__).parents[1] / "data" / "study_results_v1.csv"
+ROW = Row('cpu: "Odd", name', "1", "2", "smoke", "sort", 16, 0.5, 2, 16, seconds=1 / 3)
+SMALL = ["--preset", "smoke", "--schemes", "sort", "--sizes", "4"]
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "results.csv"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs the command without its figures, which are slow to draw."""
+    monkeypatch.setattr(_report, "FIGURES", {})
+    return lambda *args: main([*args, "--out", str(tmp_path)])
+
+
+def test_version_1_sample_opens():
+    rows = {row.cell: row for row in read(SAMPLE)}
+    assert len(rows) == len(SAMPLE.read_text().splitlines()) - 1
+    row = rows["metropolis", 1024, 4.0]
+    assert (row.preset, row.weight_sets, row.draws, row.num_steps) == ("smoke", 2, 16, 354)
+    assert f"{row.ess},{row.bias_share},{row.mse},{row.mse_error},,{row.seconds}," in (
+        SAMPLE.read_text()
+    )
+    assert math.isnan(rows["sort", 1024, 4.0].mse)
+    assert "budget" in rows["metropolis", 2**24, 4.0].left_out
+
+
+def test_redraw_needs_only_the_saved_file(path, command):
+    shutil.copy(SAMPLE, path)
+    command("--redraw")
+    assert "| `metropolis` | 4 | 2^24 | over" in path.with_name("report.md").read_text()
+    assert path.read_bytes() == SAMPLE.read_bytes()
+
+
+def test_a_file_cut_anywhere_keeps_its_whole_rows(path, monkeypatch):
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+    rows = [ROW, ROW._replace(y=1.0)]
+    for row in rows:
+        append(path, row)
+    whole = path.read_bytes()
+    for length in range(len(whole)):
+        path.write_bytes(whole[:length])
+        kept = max(whole[:length].count(b"\n") - 1, 0)
+        assert repr(read(path)) == repr(rows[:kept])
+        for row in rows[kept:]:
+            append(path, row)
+        assert path.read_bytes() == whole
+
+
+def test_a_spreadsheets_line_ends_and_byte_order_mark_are_read(path):
+    path.write_bytes(b"\xef\xbb\xbf" + SAMPLE.read_bytes().replace(b"\n", b"\r\n"))
+    assert repr(read(path)) == repr(read(SAMPLE))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace(b"\n1,", b"\n2,"), "version 2.*Upgrade"),
+        (lambda text: text.replace(b"\n1,", b"\n2,").replace(b"mse", b"x"), "Upgrade"),
+        (lambda text: text.replace(b",1024,", b",many,", 1), "Line 2 .* damaged"),
+        (lambda text: text.replace(b",1024,", b",", 1), "Line 2 .* 18 fields, got 17"),
+        (lambda text: text.replace(b",1024,", b",0,", 1), "Line 2 .* positive"),
+        (lambda text: text.replace(b"smoke", b"quick", 1), "Line 3 .* another run"),
+        (lambda text: b"name,age\nAda,36\n", "does not have the columns"),
+        (lambda text: b"one unfinished line", "does not have the columns"),
+        (lambda text: b"\x89PNG\r\n\xff\x00\n", "does not have the columns"),
+    ],
+)
+def test_a_bad_file_is_refused_and_left_alone(path, command, change, message):
+    content = change(SAMPLE.read_bytes())
+    path.write_bytes(content)
+    with pytest.raises(StudyError, match=message):
+        read(path)
+    with pytest.raises(SystemExit, match=message):
+        command(*SMALL)
+    assert path.read_bytes() == content
+
+
+def test_a_wider_run_adds_only_the_missing_cells(path, command):
+    command(*SMALL, "--y", "1", "1.0")
+    before = path.read_bytes()
+    command(*SMALL, "--y", "-0", "1")
+    assert path.read_bytes().startswith(before)
+    assert path.read_bytes().count(b"\n") == 3
+    assert [str(row.y) for row in read(path)] == ["1.0", "0.0"]
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"device": "gpu: other"},
+        {"jax_version": "0.1"},
+        {"jaxresample_version": "0.0"},
+        {"preset": "paper"},
+        {"draws": 3},
+    ],
+)
+def test_other_settings_are_never_mixed_in(path, command, other):
+    command(*SMALL, "--y", "0")
+    [row] = read(path)
+    path.unlink()
+    append(path, row._replace(**other))
+    before = path.read_bytes()
+    with pytest.raises(SystemExit, match=f"{next(iter(other))} is .* another --out"):
+        command(*SMALL)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ([], "--preset --redraw is required"),
+        ([*SMALL, "--sizes", "1024"], "log2 N, a whole number from 2 to 24, got '1024'"),
+        ([*SMALL, "--y", "nan"], "a number from 0 to 4, got 'nan'"),
+        ([*SMALL, "--schemes", "best"], "invalid choice"),
+        (["--redraw", "--y", "1"], "draws all saved results"),
+        (["--redraw"], "no results in"),
+        ([*SMALL, "--schemes", "metropolis_c2", "--y", "1"], "y = 4 only"),
+    ],
+)
+def test_bad_arguments_are_explained(path, command, capsys, args, message):
+    with pytest.raises(SystemExit) as stop:
+        command(*args)
+    assert message in capsys.readouterr().err + str(stop.value)
+    assert not path.exists()
+
+
+def test_ctrl_c_keeps_the_finished_cells(path, command, monkeypatch, capsys):
+    def measure(cell):
+        if cell.y > 0:
+            raise KeyboardInterrupt
+        return {"seconds": 1.0}
+
+    monkeypatch.setattr(_run, "measure", measure)
+    with pytest.raises(SystemExit, match="130"):
+        command(*SMALL)
+    assert "The same command resumes" in capsys.readouterr().err
+    assert [row.y for row in read(path)] == [0]
+
+
+def test_out_must_be_a_directory(path):
+    path.touch()
+    with pytest.raises(SystemExit, match="--out must be a directory"):
+        main([*SMALL, "--out", str(path)])
+
+
+def test_a_missing_extra_is_named(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm", None)
+    with pytest.raises(SystemExit, match=r"needs tqdm.*jaxresample\[study\]"):
+        command(*SMALL)

@@ -1,0 +1,1 @@
+"""The oracles, models and statistical checks that the tests share."""
