@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
-from jaxresample._checks.inputs import as_problem, as_scalar
+from jaxresample._checks.inputs import as_problem, as_scalar, in_range
 from jaxresample._checks.require import require
 from jaxresample._numerics.fixed_point import (
     cumulative_weights,
@@ -26,6 +26,7 @@ from jaxresample._random.bits import log_uniform, random_bits, seed_from, unifor
 from jaxresample._schemes.chains import OFFSETS
 from jaxresample._schemes.multinomial import independent_draws
 from jaxresample._schemes.rejection import kill
+from jaxresample._schemes.strata import points_below
 from jaxresample._xla.control import kernel
 
 __all__ = ["killing", "multinomial", "systematic"]
@@ -98,22 +99,14 @@ def _as_condition(
     key: Array, log_weights: ArrayLike, slot: ArrayLike, ancestor: ArrayLike
 ) -> tuple[Array, Array, Array, Array]:
     key, checked, size = as_problem(key, log_weights, None)
-    position, parent = _as_index(slot, "slot", size), _as_index(ancestor, "ancestor", size)
+    position = in_range(as_scalar(slot, "slot", integer=True), "slot", size)
+    parent = in_range(as_scalar(ancestor, "ancestor", integer=True), "ancestor", size)
     require(
         lambda: checked[parent] > -jnp.inf,
         "ancestor has weight zero, so no slot can hold it. Condition on a particle that "
         "is possible.",
     )
     return key, checked, position, parent
-
-
-def _as_index(value: ArrayLike, name: str, size: int) -> Array:
-    index = as_scalar(value, name, integer=True)
-    last = min(size - 1, jnp.iinfo(index.dtype).max)
-    require(
-        lambda: (index >= 0) & (index <= last), f"{name} must be between 0 and {size - 1}."
-    )
-    return index.clip(0, last).astype(jnp.int32)
 
 
 @kernel()
@@ -132,8 +125,9 @@ def _systematic(key: Array, log_weights: Array, slot: Array, ancestor: Array) ->
     stratum, offset = expected_count(
         jnp.minimum(point, cumulative[-1] - 1), cumulative[-1], size
     )
-    whole, fraction = expected_count(cumulative, cumulative[-1], size)
-    ancestors = expand(whole + (offset < fraction).astype(jnp.int32), size)
+    ancestors = expand(
+        points_below(cumulative, cumulative[-1], size, lambda *_: offset), size
+    )
     # This matters only for an ancestor too light to have an interval.
     return jnp.roll(ancestors.at[stratum].set(ancestor), slot - stratum)
 

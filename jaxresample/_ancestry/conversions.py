@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._checks.inputs import as_size, as_vector
+from jaxresample._checks.inputs import as_size, as_vector, in_range
 from jaxresample._checks.require import require
 from jaxresample._xla.control import kernel, padded
 from jaxresample._xla.indexing import histogram
@@ -89,13 +89,7 @@ def expand(cumulative_offspring: Array, num_samples: int) -> Array:
 def as_ancestors(ancestors: ArrayLike, num_particles: int) -> Array:
     """Checks a vector of particle indices. Traced ones out of range are clipped."""
     index = as_vector(ancestors, "ancestors", integer=True, least=0)
-    last = min(num_particles - 1, jnp.iinfo(index.dtype).max) if len(index) else 0
-    require(
-        lambda: (index >= 0) & (index <= last),
-        f"ancestors[{{index}}] is out of range: with {num_particles} particles it must "
-        f"be between 0 and {num_particles - 1}.",
-    )
-    return index.clip(0, last).astype(jnp.int32)
+    return in_range(index, "ancestors", num_particles)
 
 
 def _require_total(total: Any, num_samples: int) -> None:

@@ -114,6 +114,18 @@ def as_scalar(value: Any, name: str, integer: bool = False) -> Any:
     return value
 
 
+def in_range(index: Any, name: str, size: int, start: Array | int = 0) -> Array:
+    """Indices below ``size``, as int32. Traced ones out of range are clipped."""
+    last = min(size - 1, jnp.iinfo(index.dtype).max) if index.size else 0
+    subject = f"{name}[{{index}}] is out of range: with {size} particles it"
+    require(
+        lambda: (index >= 0) & (index <= last),
+        f"{subject if index.ndim else name} must be between 0 and {size - 1}.",
+        start,
+    )
+    return index.clip(0, last).astype(jnp.int32)
+
+
 def as_log_weights(log_weights: ArrayLike, axis_name: Hashable = None) -> tuple[Array, Any]:
     """Log-weights as float32 or float64, and the offset that was taken out of them.
 

@@ -26,7 +26,11 @@ def shifted(log_weights: Array, top: Array | None = None) -> Array:
     weight is positive all are equal.
     """
     top = peak(log_weights) if top is None else top
-    log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
+    return less(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), top)
+
+
+def less(log_weights: Array, top: Array) -> Array:
+    """``log_weights - top``, where an infinity less itself is 0."""
     return jnp.where(jnp.isinf(top) & (log_weights == top), 0, log_weights - top)
 
 

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_log_weights
 from jaxresample._numerics.fixed_point import coarse_total, quantise, scale_bits
-from jaxresample._numerics.log_weights import relative_weights
+from jaxresample._numerics.log_weights import less, relative_weights
 from jaxresample._xla.control import kernel
 
 
@@ -49,9 +49,7 @@ def summarise(log_weights: Array) -> tuple[Array, Array]:
     """The effective sample size and the log mean weight, of checked log-weights."""
     # Unlike `shifted`, this lets a NaN through to the sums.
     top = jnp.max(lax.stop_gradient(log_weights))
-    weights = jnp.exp(
-        jnp.where(jnp.isinf(top) & (log_weights == top), 0, log_weights - top)
-    )
+    weights = jnp.exp(less(log_weights, top))
     total, size = jnp.sum(weights), len(weights)
     ess = jnp.clip(total * (total / jnp.sum(weights * weights)), 1, size)
     ess = jnp.where(jnp.isnan(total), jnp.nan, jnp.where(top == -jnp.inf, 0, ess))

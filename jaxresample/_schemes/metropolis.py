@@ -24,8 +24,8 @@ from jaxresample._schemes.chains import OFFSETS, STEPS, exact_draws, starting_po
 from jaxresample._xla.control import (
     indices,
     kernel,
+    only_if,
     padded,
-    replace_where,
     while_any,
 )
 from jaxresample._xla.fusion import stored
@@ -211,6 +211,4 @@ def _run_chains(
     start = jnp.int32(0), starting_points(key, len(log_weights), num_samples)
     ends = while_any(lambda state: state[0] < num_steps, advance, start)[1][:num_samples]
     unfinished = too_long | (take(log_weights, ends) == -jnp.inf)
-    return replace_where(
-        unfinished, lambda: exact_draws(key, log_weights, num_samples), ends
-    )
+    return only_if(unfinished, lambda: exact_draws(key, log_weights, num_samples), ends)

@@ -16,9 +16,9 @@ from jaxresample._schemes.chains import FIRST, STEPS, exact_draws, starting_poin
 from jaxresample._xla.control import (
     indices,
     kernel,
+    only_if,
     pad,
     padded,
-    replace_where,
     while_any,
 )
 from jaxresample._xla.fusion import stored
@@ -144,7 +144,7 @@ def reject(
                 indices(size) < filled, pool, exact_draws(key, log_weights, size)
             )
 
-        return replace_where(filled < needed, top_up, pool)
+        return only_if(filled < needed, top_up, pool)
 
     if not keep_first:
         return retries(num_samples, jnp.int32(num_samples))

@@ -16,8 +16,8 @@ from jaxresample._numerics.fixed_point import (
 from jaxresample._random.bits import random_bits, seed_from
 from jaxresample._xla.control import kernel
 
-# Maps strata to the position of each one's point within it, as uniform 64-bit integers.
-Offsets = Callable[[Array], Array]
+# Maps strata, and the width of one, to the position of each one's point within it.
+Offsets = Callable[[Array, Array], Array]
 
 
 def systematic(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
@@ -110,12 +110,12 @@ def stratified_cumulative_offspring(
 
 def shared_offset(key: Array) -> Offsets:
     """Systematic resampling's one uniform."""
-    return lambda strata: random_bits(seed_from(key))
+    return lambda strata, width: multiply_high(random_bits(seed_from(key)), width)
 
 
 def independent_offsets(key: Array) -> Offsets:
     """Stratified resampling's uniform for each stratum."""
-    return lambda strata: random_bits(seed_from(key), strata)
+    return lambda strata, width: multiply_high(random_bits(seed_from(key), strata), width)
 
 
 def points_below(
@@ -127,7 +127,7 @@ def points_below(
     exactly as a whole part and a fraction, and with ``1 - u`` in place of ``u``.
     """
     whole, fraction = expected_count(cumulative, total, num_samples)
-    return whole + (multiply_high(offsets(whole), total) < fraction).astype(jnp.int32)
+    return whole + (offsets(whole, total) < fraction).astype(jnp.int32)
 
 
 def _draw(

@@ -27,9 +27,9 @@ from jaxresample._smc.model import (
     require_model,
     settle_types,
 )
-from jaxresample._smc.resample import as_threshold, is_due, only_if, resample_if
+from jaxresample._smc.resample import as_threshold, is_due, resample_if
 from jaxresample._smc.results import FilterState, Status, StepInfo
-from jaxresample._xla.control import indices
+from jaxresample._xla.control import indices, only_if
 from jaxresample._xla.records import exportable
 
 Summary = Callable[[Any, Array], Any]

@@ -1,8 +1,7 @@
 """One resampling step, with its bookkeeping."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +17,9 @@ from jaxresample._numerics.summaries import summarise
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, Weighted, require_scheme
 from jaxresample._smc.placement import Placement
-from jaxresample._xla.control import any_in_batch, indices
+from jaxresample._xla.control import indices, only_if
 from jaxresample._xla.explicit import replicated, sharded_like
 from jaxresample._xla.records import exportable
-
-T = TypeVar("T")
 
 
 @exportable
@@ -170,19 +167,6 @@ def resample_if(
     # In place, an identity costs nothing, whereas a cond would hold a second population.
     particles = copy() if in_place else only_if(due, copy, particles)
     return Resampled(particles, new, ancestors, jnp.asarray(due))
-
-
-def only_if(due: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
-    """A ``cond`` that under ``vmap`` still skips ``compute`` if no lane is due."""
-    if not is_traced(due):
-        return compute() if due else otherwise
-
-    def where_due() -> T:
-        return jax.tree.map(
-            lambda new, old: lax.select(due, new, old), compute(), otherwise
-        )
-
-    return lax.cond(any_in_batch(due), where_due, lambda: otherwise)
 
 
 def _require_draw(drawn: Any, num_samples: int) -> None:

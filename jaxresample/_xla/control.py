@@ -58,18 +58,19 @@ def indices(size: int) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def any_in_batch(flag: Array) -> Array:
-    """The flag itself, or under ``vmap`` one unbatched flag: is it set in any lane?
+def max_in_batch(value: Array) -> Array:
+    """The value itself, or under ``vmap`` its unbatched maximum over the lanes.
 
     A ``cond`` on a batched flag runs both branches, and ``checkify`` refuses a
     ``while_loop`` on one.
     """
-    return flag
+    return value
 
 
-@any_in_batch.def_vmap
-def _any_over_lanes(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_in_batch(jnp.any(flag, axis=0) if batched[0] else flag), False
+@max_in_batch.def_vmap
+def _over_lanes(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    least = jnp.zeros((), value.dtype)
+    return max_in_batch(jnp.max(value, 0, initial=least) if batched[0] else value), False
 
 
 def while_any(unfinished: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
@@ -84,22 +85,22 @@ def while_any(unfinished: Callable[[T], Array], body: Callable[[T], T], state: T
             state = jax.tree.map(
                 lambda new, old: lax.select(False, new, old), body(state), state
             )
-    return lax.while_loop(lambda s: any_in_batch(unfinished(s)), body, state)
+    return lax.while_loop(lambda s: max_in_batch(unfinished(s)), body, state)
 
 
-def varying_like(values: Array, *others: Array) -> Array:
-    """The same values, which ``shard_map`` takes to vary wherever any of the others do."""
-    for other in others if jax.sharding.get_abstract_mesh().manual_axes else ():
-        values = lax.select(
-            False, jnp.zeros_like(other, values.dtype, values.shape), values
-        )
-    return values
+def varying_like(value: Array, *others: Array) -> Array:
+    """The same value, which ``shard_map`` takes to vary wherever any of the others do."""
+    own, *rest = (jax.typeof(x).manual_axis_type.varying for x in (value, *others))
+    missing = frozenset().union(*rest) - own
+    return lax.pcast(value, tuple(missing), to="varying") if missing else value
 
 
-def replace_where(mask: Array, compute: Callable[[], Array], values: Array) -> Array:
-    """``where(mask, compute(), values)``, calling ``compute`` only if it is needed."""
-    return lax.cond(
-        any_in_batch(jnp.any(mask)),
-        lambda: jnp.where(mask, compute(), values),
-        lambda: values,
-    )
+def only_if(due: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
+    """``where(due, compute(), otherwise)``, skipping ``compute`` if no lane needs it."""
+    if not isinstance(due, jax.core.Tracer) and jnp.ndim(due) == 0:
+        return compute() if due else otherwise
+
+    def where_due() -> T:
+        return jax.tree.map(functools.partial(lax.select, due), compute(), otherwise)
+
+    return lax.cond(max_in_batch(jnp.any(due)), where_due, lambda: otherwise)

@@ -8,7 +8,6 @@ way, pass a mesh to `particle_filter`.
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -18,9 +17,9 @@ from jaxresample._checks.inputs import (
     as_log_weights,
     as_size,
     as_vector,
+    in_range,
     require_usable,
 )
-from jaxresample._checks.require import require
 from jaxresample._schemes.strata import Offsets, independent_offsets, shared_offset
 from jaxresample.sharded._exchange import exchange
 from jaxresample.sharded._ring import AxisName
@@ -114,14 +113,8 @@ def gather(particles: Particles, ancestors: ArrayLike, *, axis_name: AxisName) -
         return particles
     total = _count_all(size, axis_name)
     index = as_vector(ancestors, "ancestors", integer=True)
-    last = min(total - 1, jnp.iinfo(index.dtype).max)
-    require(
-        lambda: (index >= 0) & (index <= last),
-        f"ancestors[{{index}}] is out of range: with {total} particles it must be "
-        f"between 0 and {total - 1}.",
-        start=lax.axis_index(axis_name) * len(index),
-    )
-    return exchange(particles, index.clip(0, last).astype(jnp.int32), axis_name)
+    start = lax.axis_index(axis_name) * len(index)
+    return exchange(particles, in_range(index, "ancestors", total, start), axis_name)
 
 
 def _draw(

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxresample._xla.control import varying_like
 from jaxresample._xla.indexing import add_at, take
 from jaxresample.sharded import _ring as ring
 from jaxresample.sharded._opaque import linear
-from jaxresample.sharded._ring import AxisName, varying_like
+from jaxresample.sharded._ring import AxisName
 
 
 @jax.jit(static_argnames="axis_name")

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._xla.control import indices
+from jaxresample._xla.control import indices, max_in_batch, varying_like
 from jaxresample._xla.indexing import take
 
 T = TypeVar("T")
@@ -27,16 +27,6 @@ def blocks(size: int) -> tuple[int, int]:
     """How many blocks a shard is cut into, and the rows in each but the last."""
     rows = max(-(-size // _MOST_BLOCKS), min(size, _FEWEST_ROWS))
     return -(-size // rows), rows
-
-
-def varying_like(value: Array, *others: Array) -> Array:
-    """Gives ``value`` the type of one that differs between devices as ``others`` do."""
-
-    def axes(x: Array) -> frozenset[Hashable]:
-        return jax.typeof(x).manual_axis_type.varying
-
-    missing = frozenset().union(*map(axes, others)) - axes(value)
-    return lax.pcast(value, tuple(missing), to="varying") if missing else value
 
 
 def visit(
@@ -122,21 +112,10 @@ def _reach(wanted: Array, way: int, axis_name: AxisName) -> Array:
     """For each block, the farthest that any device looks for it in one direction."""
     distances = 1 + indices((len(wanted) - (way < 0)) // 2)
     flags = take(wanted, _neighbour(way * distances, axis_name))
-    reach = _over_lanes(jnp.max(jnp.where(flags, distances[:, None], 0), axis=0))
+    reach = max_in_batch(jnp.max(jnp.where(flags, distances[:, None], 0), axis=0))
     # Rings that lie side by side in the mesh must make the same hops, or they deadlock.
     axes = jax.sharding.get_abstract_mesh().manual_axes
     return lax.pmax(varying_like(reach, lax.axis_index(axes)), axes)
-
-
-@jax.custom_batching.custom_vmap
-def _over_lanes(reach: Array) -> Array:
-    """Under ``vmap``, the greatest reach of any lane, so that all share one loop."""
-    return reach
-
-
-@_over_lanes.def_vmap
-def _greatest(size: int, batched: list[bool], reach: Array) -> tuple[Array, bool]:
-    return _over_lanes(jnp.max(reach, axis=0) if batched[0] else reach), False
 
 
 def _shift(block: Array, way: int, axis_name: AxisName) -> Array:

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxresample._numerics.fixed_point import coarse_total, quantise
 from jaxresample._numerics.log_weights import peak, relative_weights
 from jaxresample._schemes.strata import Offsets, points_below
-from jaxresample._xla.control import indices, kernel
+from jaxresample._xla.control import indices, kernel, varying_like
 from jaxresample._xla.indexing import add_at, take
 from jaxresample._xla.scans import prefix_sum
 from jaxresample.sharded import _ring as ring
-from jaxresample.sharded._ring import AxisName, varying_like
+from jaxresample.sharded._ring import AxisName
 
 
 @kernel("rule", "axis_name")

@@ -148,7 +148,8 @@ def test_the_bits_left_over_from_an_index_are_independent_of_it():
 def systematic_at(log_weights, u):
     cumulative = fixed_point.cumulative_weights(log_weights)
     size = len(log_weights)
-    return expand(points_below(cumulative, cumulative[-1], size, lambda _: u), size)
+    offset = fixed_point.multiply_high(u, cumulative[-1])
+    return expand(points_below(cumulative, cumulative[-1], size, lambda *_: offset), size)
 
 
 @pytest.mark.parametrize(
