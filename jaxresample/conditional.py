@@ -16,13 +16,10 @@ from jax.typing import ArrayLike
 from jaxresample._ancestry.conversions import expand
 from jaxresample._checks.inputs import as_problem, as_scalar, in_range
 from jaxresample._checks.require import require
-from jaxresample._numerics.fixed_point import (
-    cumulative_weights,
-    expected_count,
-    multiply_high,
-)
+from jaxresample._numerics.fixed_point import cumulative_weights, expected_count
 from jaxresample._numerics.log_weights import shifted
 from jaxresample._random.bits import log_uniform, random_bits, seed_from, uniform_index
+from jaxresample._random.points import uniform_below
 from jaxresample._schemes.chains import OFFSETS
 from jaxresample._schemes.multinomial import independent_draws
 from jaxresample._schemes.rejection import kill
@@ -111,23 +108,19 @@ def _as_condition(
 
 @kernel()
 def _multinomial(key: Array, log_weights: Array, slot: Array, ancestor: Array) -> Array:
-    cumulative = cumulative_weights(log_weights)
-    draws = independent_draws(seed_from(key), cumulative, len(log_weights))
-    return draws.at[slot].set(ancestor)
+    cumulative, size = cumulative_weights(log_weights), len(log_weights)
+    return independent_draws(seed_from(key), cumulative, size).at[slot].set(ancestor)
 
 
 @kernel()
 def _systematic(key: Array, log_weights: Array, slot: Array, ancestor: Array) -> Array:
     cumulative, size = cumulative_weights(log_weights), len(log_weights)
+    total = cumulative[-1]
     # The slot's point is uniform over the ancestor's interval, and fixes all the others.
     low = jnp.where(ancestor > 0, cumulative[ancestor - 1], 0)
-    point = low + multiply_high(random_bits(seed_from(key)), cumulative[ancestor] - low)
-    stratum, offset = expected_count(
-        jnp.minimum(point, cumulative[-1] - 1), cumulative[-1], size
-    )
-    ancestors = expand(
-        points_below(cumulative, cumulative[-1], size, lambda *_: offset), size
-    )
+    point = low + uniform_below(seed_from(key), cumulative[ancestor] - low)
+    stratum, offset = expected_count(jnp.minimum(point, total - 1), total, size)
+    ancestors = expand(points_below(cumulative, total, size, lambda *_: offset), size)
     # This matters only for an ancestor too light to have an interval.
     return jnp.roll(ancestors.at[stratum].set(ancestor), slot - stratum)
 

@@ -6,16 +6,11 @@ from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
 from jaxresample._checks.inputs import as_problem
-from jaxresample._numerics.fixed_point import (
-    expected_count,
-    integer_weights,
-    multiply_high,
-)
-from jaxresample._random.bits import random_bits, seed_from
+from jaxresample._numerics.fixed_point import expected_count, integer_weights
+from jaxresample._random.bits import seed_from
+from jaxresample._random.points import uniform_below
 from jaxresample._xla.control import indices, kernel
-from jaxresample._xla.fusion import stored
-from jaxresample._xla.indexing import add_at, take
-from jaxresample._xla.scans import prefix_sum
+from jaxresample._xla.scans import at_next, prefix_sum
 
 
 def ssp(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
@@ -57,12 +52,6 @@ def _ssp(key: Array, log_weights: Array, num_samples: int) -> Array:
     # The newcomer becomes the holder with probability f / s, or (1 - f) / (2 - s)
     # if s reaches 1, and in that case the old holder gets the child.
     odds, out_of = jnp.where(child, one - own, own), jnp.where(child, one - after, after)
-    u = random_bits(seed_from(key), indices(len(weights)))
-    takes_over = multiply_high(u, out_of) < odds
-    outcome = stored(takes_over.astype(jnp.int32) * (1 + 2 * child.astype(jnp.int32)))
-    # Number the holders in turn, and note which of them left with a child.
-    holder = prefix_sum(outcome & 1)
-    rewarded = add_at(
-        jnp.zeros(len(weights) + 1, jnp.int32), holder - (outcome & 1), outcome >> 1
-    )
-    return expand(stored(settled) + take(rewarded, holder), num_samples)
+    takes_over = uniform_below(seed_from(key), out_of, indices(len(weights))) < odds
+    # One more child is owed to those so far if their holder leaves with one.
+    return expand(settled + at_next(takes_over, child), num_samples)

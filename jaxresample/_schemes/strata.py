@@ -8,16 +8,14 @@ from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
 from jaxresample._checks.inputs import as_problem
-from jaxresample._numerics.fixed_point import (
-    cumulative_weights,
-    expected_count,
-    multiply_high,
-)
-from jaxresample._random.bits import random_bits, seed_from
+from jaxresample._numerics.fixed_point import cumulative_weights, expected_count
+from jaxresample._random.bits import seed_from
+from jaxresample._random.points import uniform_below
 from jaxresample._xla.control import kernel
 
 # Maps strata, and the width of one, to the position of each one's point within it.
 Offsets = Callable[[Array, Array], Array]
+Rule = Callable[[Array], Offsets]
 
 
 def systematic(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
@@ -110,12 +108,12 @@ def stratified_cumulative_offspring(
 
 def shared_offset(key: Array) -> Offsets:
     """Systematic resampling's one uniform."""
-    return lambda strata, width: multiply_high(random_bits(seed_from(key)), width)
+    return lambda strata, width: uniform_below(seed_from(key), width)
 
 
 def independent_offsets(key: Array) -> Offsets:
     """Stratified resampling's uniform for each stratum."""
-    return lambda strata, width: multiply_high(random_bits(seed_from(key), strata), width)
+    return lambda strata, width: uniform_below(seed_from(key), width, strata)
 
 
 def points_below(
@@ -130,22 +128,16 @@ def points_below(
     return whole + (offsets(whole, total) < fraction).astype(jnp.int32)
 
 
-def _draw(
-    key: Array, log_weights: Array, num_samples: int, rule: Callable[[Array], Offsets]
-) -> Array:
+def _draw(key: Array, log_weights: Array, num_samples: int, rule: Rule) -> Array:
     cumulative = cumulative_weights(log_weights)
     return points_below(cumulative, cumulative[-1], num_samples, rule(key))
 
 
 @kernel("num_samples", "rule")
-def _cumulative(
-    key: Array, log_weights: Array, num_samples: int, rule: Callable[[Array], Offsets]
-) -> Array:
+def _cumulative(key: Array, log_weights: Array, num_samples: int, rule: Rule) -> Array:
     return _draw(key, log_weights, num_samples, rule)[: len(log_weights)]
 
 
 @kernel("num_samples", "rule")
-def _ancestors(
-    key: Array, log_weights: Array, num_samples: int, rule: Callable[[Array], Offsets]
-) -> Array:
+def _ancestors(key: Array, log_weights: Array, num_samples: int, rule: Rule) -> Array:
     return expand(_draw(key, log_weights, num_samples, rule), num_samples)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._xla.control import pad
+from jaxresample._xla.fusion import stored
+from jaxresample._xla.indexing import add_at, take
 
 # Longer rows take the loop past the size that XLA compiles as a single function.
 _ROW = 4
@@ -22,6 +24,14 @@ def exact_sum(values: Array) -> Array:
     # XLA fuses nothing into a sum, but does into these additions, which is faster.
     first, *others = values.reshape(8, -1)
     return jnp.sum(sum(others, first))
+
+
+def at_next(marked: Array, flags: Array) -> Array:
+    """The flag of the next marked entry after each, as int32, or 0 if there is none."""
+    both = stored(marked.astype(jnp.int32) * (1 + 2 * flags.astype(jnp.int32)))
+    rank = prefix_sum(both & 1)
+    by_rank = add_at(jnp.zeros(len(both) + 1, jnp.int32), rank - (both & 1), both >> 1)
+    return stored(take(by_rank, rank))
 
 
 # On the CPU this loop is 3 to 5 times faster than lax.cumsum.
