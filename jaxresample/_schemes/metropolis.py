@@ -3,39 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_numbers, as_problem, as_scalar
 from jaxresample._checks.require import is_traced, require
-from jaxresample._numerics.log_weights import shifted
 from jaxresample._numerics.summaries import exact_mean_weight
-from jaxresample._random.bits import (
-    random_bits,
-    random_log_uniform,
-    random_proposal,
-    seed_from,
-    uniform_index,
-)
-from jaxresample._schemes.chains import OFFSETS, STEPS, exact_draws, starting_points
-from jaxresample._xla.control import (
-    indices,
-    kernel,
-    only_if,
-    padded,
-    while_any,
-)
-from jaxresample._xla.fusion import stored
+from jaxresample._schemes import chains
+from jaxresample._xla.control import kernel, only_if
 from jaxresample._xla.indexing import take
 
 # Beyond this automatic length, exact draws replace the chains.
 MAX_AUTOMATIC_STEPS = 512
-
-# Maps (step, chains' positions) to their next positions.
-Step = Callable[[Array, Array], Array]
 
 
 def metropolis(
@@ -71,7 +52,7 @@ def metropolis(
         Murray, Lee and Jacob (2016), section 2.1 and Code 2.
     """
     problem = as_problem(key, log_weights, num_samples)
-    return _run_chains(*problem, *_as_length(num_steps, tolerance), _metropolis_step)
+    return _run(*problem, *_as_length(num_steps, tolerance), chains.uniform_proposals)
 
 
 def megopolis(
@@ -108,7 +89,7 @@ def megopolis(
         coalesced resampling on GPUs.
     """
     problem = as_problem(key, log_weights, num_samples)
-    return _run_chains(*problem, *_as_length(num_steps, tolerance), _megopolis_step)
+    return _run(*problem, *_as_length(num_steps, tolerance), chains.rotated_proposals)
 
 
 def metropolis_steps(beta: ArrayLike, tolerance: ArrayLike = 0.01) -> Array:
@@ -162,53 +143,29 @@ def _as_length(num_steps: ArrayLike | None, tolerance: ArrayLike) -> tuple[Any, 
     return steps.astype(jnp.int32), tolerance
 
 
-def _metropolis_step(key: Array, log_weights: Array, num_chains: int) -> Step:
-    seed = seed_from(key, STEPS)
-
-    def step(b: Array, i: Array, k: Array) -> Array:
-        j, log_u = random_proposal(seed, i, b, len(log_weights))
-        return jnp.where(log_u <= take(log_weights, j) - take(log_weights, k), j, k)
-
-    return lambda b, k: jax.vmap(step, (None, 0, 0))(b, indices(num_chains), k)
-
-
-def _megopolis_step(key: Array, log_weights: Array, num_chains: int) -> Step:
-    seed, offsets = seed_from(key, STEPS), seed_from(key, OFFSETS)
-    size, i = len(log_weights), indices(num_chains)
-    ring = stored(jnp.resize(indices(size), (num_chains + size,)))
-    log_ring = stored(take(log_weights, ring))
-
-    def step(b: Array, k: Array) -> Array:
-        d, _ = uniform_index(random_bits(offsets, 0, b), size)
-        j, log_w = (lax.dynamic_slice_in_dim(x, d, num_chains) for x in (ring, log_ring))
-        log_u = random_log_uniform(seed, i, b)
-        return jnp.where(log_u <= log_w - take(log_weights, k), j, k)
-
-    return step
-
-
-@kernel("num_samples", "make_step")
-def _run_chains(
+@kernel("num_samples", "proposals")
+def _run(
     key: Array,
     log_weights: Array,
     num_samples: int,
     num_steps: Array | None,
     tolerance: Array,
-    make_step: Callable[[Array, Array, int], Step],
+    proposals: Callable[[Array, Array, int], chains.Proposals],
 ) -> Array:
-    log_weights = stored(shifted(log_weights).astype(jnp.float32))
-    too_long = jnp.bool_(False)
+    log_w, too_long = chains.log_ratios(log_weights), jnp.bool_(False)
     if num_steps is None:
-        num_steps = _steps(jnp.minimum(exact_mean_weight(log_weights), 1), tolerance)
+        num_steps = _steps(jnp.minimum(exact_mean_weight(log_w), 1), tolerance)
         too_long = num_steps > MAX_AUTOMATIC_STEPS
         num_steps = jnp.where(too_long, 0, num_steps)
-    step = make_step(key, log_weights, padded(num_samples))
+    propose = proposals(key, log_w, num_samples)
 
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        b, k = state
-        return b + 1, jnp.where(b < num_steps, step(b, k), k)
+    # Code 2, for all chains i at once.
+    def step(n: Array, k: Array) -> Array:
+        j, log_w_j, log_u = propose(n)
+        return jnp.where(log_u <= log_w_j - take(log_w, k), j, k)
 
-    start = jnp.int32(0), starting_points(key, len(log_weights), num_samples)
-    ends = while_any(lambda state: state[0] < num_steps, advance, start)[1][:num_samples]
-    unfinished = too_long | (take(log_weights, ends) == -jnp.inf)
-    return only_if(unfinished, lambda: exact_draws(key, log_weights, num_samples), ends)
+    k = chains.own_particles(key, log_w, num_samples).j
+    a = chains.for_steps(num_steps, step, k)[:num_samples]
+
+    unfinished = too_long | (take(log_w, a) == -jnp.inf)
+    return only_if(unfinished, lambda: chains.exact_draws(key, log_w, num_samples), a)

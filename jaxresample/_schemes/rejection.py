@@ -1,6 +1,5 @@
 """Rejection resampling, and killing, which has its law under the tightest bound."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,20 +9,9 @@ from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
 from jaxresample._checks.require import require
-from jaxresample._numerics.log_weights import peak, shifted
-from jaxresample._random.bits import random_log_uniform, random_proposal, seed_from
-from jaxresample._schemes.chains import FIRST, STEPS, exact_draws, starting_points
-from jaxresample._xla.control import (
-    indices,
-    kernel,
-    only_if,
-    pad,
-    padded,
-    while_any,
-)
-from jaxresample._xla.fusion import stored
-from jaxresample._xla.indexing import add_at, take
-from jaxresample._xla.scans import prefix_sum
+from jaxresample._numerics.log_weights import peak
+from jaxresample._schemes import chains
+from jaxresample._xla.control import kernel
 
 # When fewer than one proposal in this many is accepted, exact draws take over.
 PATIENCE = 256
@@ -133,70 +121,17 @@ def reject(
     patience: int = PATIENCE,
 ) -> Array:
     """`rejection` on checked arguments. Weights above the bound count as capped."""
-    log_weights, bound = capped(log_weights, bound)
-    log_ratios = stored(shifted(log_weights, bound).astype(jnp.float32))
+    log_v, bound = capped(log_weights, bound)
+    log_w = chains.log_ratios(log_v, bound)
 
-    def retries(size: int, needed: Array) -> Array:
-        filled, pool = _accepted_proposals(key, log_ratios, size, needed, patience)
+    # Code 3, for all chains i at once. The weights are in units of w_max.
+    def refused(proposal: chains.Proposal) -> Array:
+        return proposal.log_u > proposal.log_w
 
-        def top_up() -> Array:
-            return jnp.where(
-                indices(size) < filled, pool, exact_draws(key, log_weights, size)
-            )
-
-        return only_if(filled < needed, top_up, pool)
-
-    if not keep_first:
-        return retries(num_samples, jnp.int32(num_samples))
-    return _own_or_else(key, log_ratios, num_samples, retries)
+    first = chains.own_particles(key, log_w, num_samples) if keep_first else None
+    return chains.propose_while(refused, first, key, log_w, num_samples, patience, log_v)
 
 
 def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
     """`killing` on checked arguments."""
     return reject(key, log_weights, num_samples, None, True, BREAK_EVEN)
-
-
-def _own_or_else(
-    key: Array, log_ratios: Array, num_samples: int, draw: Callable[[int, Array], Array]
-) -> Array:
-    """Each slot proposes its own particle, and if that fails gets one from ``draw``.
-
-    All retries have one law, so ``draw(size, needed)`` makes them as a pool, which is
-    dealt to the open slots in order.
-    """
-    own = starting_points(key, len(log_ratios), num_samples)
-    slots = indices(len(own))
-    log_ratio = pad(log_ratios) if num_samples == len(log_ratios) else take(log_ratios, own)
-    refused = random_log_uniform(seed_from(key, FIRST), slots) > log_ratio
-    waiting = stored((refused & (slots < num_samples)).astype(jnp.int32))
-    queue = prefix_sum(waiting)
-    dealt = stored(take(draw(len(own), queue[-1]), queue - waiting))
-    return jnp.where(waiting, dealt, own)[:num_samples]
-
-
-def _accepted_proposals(
-    key: Array, log_ratios: Array, size: int, needed: Array, patience: int
-) -> tuple[Array, Array]:
-    """Proposes until ``needed`` are accepted or patience ends: their count, and them."""
-    seed, block = seed_from(key, STEPS), padded(max(size // 8, 64))
-    State = tuple[Array, Array, Array]
-
-    def propose(round_: Array, i: Array) -> Array:
-        j, log_u = random_proposal(seed, i, round_, len(log_ratios))
-        return (j + 1) * (log_u <= take(log_ratios, j)).astype(jnp.int32)
-
-    def unfinished(state: State) -> Array:
-        round_, filled, _ = state
-        proposed = round_.astype(jnp.int64) * block
-        return (filled < needed) & (proposed <= patience * (filled.astype(jnp.int64) + 4))
-
-    def next_round(state: State) -> State:
-        round_, filled, pool = state
-        # One more than the particle if it is accepted, and otherwise 0.
-        found = stored(jax.vmap(propose, (None, 0))(round_, indices(block)))
-        accepted = ((found > 0) & unfinished(state)).astype(jnp.int32)
-        count = filled + prefix_sum(accepted)
-        return round_ + 1, count[-1], add_at(pool, count - accepted, (found - 1) * accepted)
-
-    start = jnp.int32(0), jnp.int32(0), jnp.zeros(size, jnp.int32)
-    return while_any(unfinished, next_round, start)[1:]
