@@ -114,7 +114,7 @@ def propose_while(
 
     def unfinished(state: State) -> Array:
         proposed, filled = state[0].astype(jnp.int64) * block, state[1].astype(jnp.int64)
-        return (filled < queue[-1]) & (proposed <= patience * (filled + 4))
+        return (state[1] < queue[-1]) & (proposed <= patience * (filled + 4))
 
     def next_round(state: State) -> State:
         n, filled, pool = state
