@@ -120,8 +120,6 @@ def _overwrite(leaf: Array, ancestors: Array) -> Array:
 @_overwrite.defjvp
 def _overwrite_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Any]:
     # Transposing the loop would pass over the whole population once for each block.
-    leaf, ancestors = primals
+    (leaf, ancestors), (tangent, _) = primals, tangents
     moves = jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return _overwrite(leaf, ancestors), take(tangents[0], ancestors) if moves else tangents[
-        0
-    ]
+    return _overwrite(leaf, ancestors), take(tangent, ancestors) if moves else tangent

@@ -14,7 +14,8 @@ from jaxresample._checks.inputs import as_key
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme
 from jaxresample._smc.model import Model, settle_types
-from jaxresample._smc.online import Move, Summary, make_filter
+from jaxresample._smc.online import make_filter
+from jaxresample._smc.options import Move, Summary
 from jaxresample._smc.results import FilterResult, FilterState, History
 
 
@@ -92,9 +93,7 @@ def particle_filter(
     data, observed, num_rows = _as_rows(data, observed)
     keys = jax.random.split(key, num_rows + 1)
 
-    def next_row(
-        state: FilterState, row: tuple[Array, Any, Any]
-    ) -> tuple[FilterState, Any]:
+    def next_row(state: FilterState, row: Any) -> tuple[FilterState, Any]:
         state, info = step(row[0], state, *row[1:])
         kept = History(state.particles, state.log_weights, info.ancestors)
         record = info.increment, info.ess, info.resampled, info.status, info.summary

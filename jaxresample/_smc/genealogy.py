@@ -44,12 +44,10 @@ def trace_lineages(history: History, final: Array | None = None) -> Any:
             f"{history.ancestors.shape}. Use jax.vmap for a batch of histories."
         )
     size = history.ancestors.shape[1]
-
-    def step_back(lineage: Array, row: tuple[Any, Array]) -> tuple[Array, Any]:
-        particles, ancestors = row
-        return take(ancestors, lineage).astype(lineage.dtype), gather(particles, lineage)
-
     last = indices(size) if final is None else as_ancestors(final, size)
-    return lax.scan(step_back, last, (history.particles, history.ancestors), reverse=True)[
-        1
-    ]
+    return lax.scan(_step_back, last, history, reverse=True)[1]
+
+
+def _step_back(lineage: Array, row: History) -> tuple[Array, Any]:
+    parents = take(row.ancestors, lineage).astype(lineage.dtype)
+    return parents, gather(row.particles, lineage)

@@ -9,11 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._random.keys import UNROLLED, keys_for
-from jaxresample._xla.control import indices, padded
-from jaxresample._xla.fusion import stored
-
-# XLA runs a loop of this length on one thread.
-_UNTHREADED = 2048
 
 
 class Model(NamedTuple):
@@ -75,15 +70,19 @@ def settle_types(model: Model, particles: Any, data_t: Any) -> Any:
     return jax.tree.map(settle, particles, new)
 
 
-def advance(
-    model: Model, key: Array, previous: Any, slots: Array, data_t: Any, observed: Any
-) -> tuple[Any, Array]:
-    """Propagates and weighs the particles in the given slots."""
+def propagate(model: Model, key: Array, previous: Any, slots: Array, data_t: Any) -> Any:
+    """One draw of ``model.propagate`` for the particle in each slot."""
 
-    def propagate(key: Array, previous: Any) -> Any:
+    def one(key: Array, previous: Any) -> Any:
         return conform("model.propagate", model.propagate(key, previous, data_t), previous)
 
-    def log_weight(previous: Any, x: Any) -> Array:
+    return _for_each(one, key, slots, previous)
+
+
+def weigh(model: Model, previous: Any, particles: Any, data_t: Any, observed: Any) -> Array:
+    """``model.log_weight`` of each particle, or zeros for a missing row."""
+
+    def one(previous: Any, x: Any) -> Array:
         value = model.log_weight(previous, x, data_t)
         if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
             raise ValueError(
@@ -94,31 +93,19 @@ def advance(
             raise TypeError(f"model.log_weight must be real, got {jnp.result_type(value)}.")
         return jnp.asarray(value, float)
 
-    particles = _for_each(propagate, key, slots, previous)
     if observed is None:
-        return particles, jax.vmap(log_weight)(previous, particles)
+        return jax.vmap(one)(previous, particles)
     # A where would let the NaN of a missing observation into the gradient.
-    return particles, lax.cond(
-        observed,
-        lambda: jax.vmap(log_weight)(previous, particles),
-        lambda: jnp.zeros_like(slots, float),
-    )
+    zero = jax.vmap(lambda *_: jnp.zeros(()))
+    return lax.cond(observed, jax.vmap(one), zero, previous, particles)
 
 
-def advance_padded(
+def advance(
     model: Model, key: Array, previous: Any, slots: Array, data_t: Any, observed: Any
 ) -> tuple[Any, Array]:
-    """`advance`, with spare particles that keep the model's loops at a `padded` length."""
-    size = len(slots)
-    extra = padded(size) - size if size > _UNTHREADED else 0
-    if not extra:
-        return advance(model, key, previous, slots, data_t, observed)
-    previous = jax.tree.map(lambda x: stored(jnp.concatenate([x, x[:extra]])), previous)
-    # A spare repeats a real particle's slot, so it can meet no trouble of its own.
-    new = advance(
-        model, key, previous, stored(indices(size + extra) % size), data_t, observed
-    )
-    return jax.tree.map(lambda leaf: stored(leaf)[:size], new)
+    """Propagates and weighs the particles in the given slots."""
+    particles = propagate(model, key, previous, slots, data_t)
+    return particles, weigh(model, previous, particles, data_t, observed)
 
 
 def conform(name: str, new: Any, old: Any) -> Any:

@@ -6,34 +6,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_key, as_size
-from jaxresample._numerics.log_weights import shifted
-from jaxresample._numerics.summaries import summarise
 from jaxresample._random.keys import keys_for
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, require_scheme
-from jaxresample._smc.in_place import advance_in_place, initial_particles_in_place
-from jaxresample._smc.mesh import place_on
-from jaxresample._smc.model import (
-    Model,
-    advance,
-    advance_padded,
-    conform,
-    initial_particles,
-    require_model,
-    settle_types,
-)
-from jaxresample._smc.resample import as_threshold, is_due, resample_if
-from jaxresample._smc.results import FilterState, Status, StepInfo
-from jaxresample._xla.control import indices, only_if
-from jaxresample._xla.records import exportable
-
-Summary = Callable[[Any, Array], Any]
-Move = Callable[[Array, Any, Array, Any], Any]
+from jaxresample._smc.ledger import _Carry as _Carry  # Pickles look for it here.
+from jaxresample._smc.ledger import first_state, next_state, status_of, uncounted
+from jaxresample._smc.model import Model, require_model, settle_types
+from jaxresample._smc.options import Move, Summary, moving, summarising
+from jaxresample._smc.population import hold
+from jaxresample._smc.resample import Resampler, as_threshold
+from jaxresample._smc.results import FilterState, StepInfo
+from jaxresample._xla.control import indices
 
 
 class Filter(NamedTuple):
@@ -47,13 +35,6 @@ class Filter(NamedTuple):
 
     init: Callable[[Array], FilterState]
     step: Callable[..., tuple[FilterState, StepInfo]]
-
-
-@exportable
-class _Carry(NamedTuple):
-    log_mean: Array  # of the weights
-    counted: Array  # the part of log_mean that is already in the log-likelihood
-    roundoff: Array  # what the log-likelihood's float is too short to hold
 
 
 def make_filter(
@@ -96,76 +77,36 @@ def make_filter(
     """
     require_model(model)
     require_scheme(scheme)
-    for name, option in (("summary", summary), ("move", move)):
-        if not (option is None or callable(option)):
-            raise TypeError(f"{name} must be a function or None, got {option!r}.")
     size = as_size(num_particles, "num_particles", least=1)
-    threshold = as_threshold(ess_threshold)
-    placement = place_on(mesh, size, in_place)
-
-    advance_all = (
-        advance_in_place if in_place else advance if mesh is not None else advance_padded
-    )
+    population = hold(size, in_place, mesh)
+    resample = Resampler(population, scheme, as_threshold(ess_threshold), size)
+    moved, report = moving(move, population), summarising(summary, population)
+    settled = population.adopt(partial(settle_types, model), [0])
 
     def init(key: Array) -> FilterState:
-        draw = partial(initial_particles_in_place if in_place else initial_particles, model)
-        slots = placement.place(indices(size))
-        particles = placement.call(draw, as_key(key), slots, split=[1])
-        zero = jnp.zeros(())
-        particles, log_weights = placement.place((particles, jnp.zeros(size)))
-        return FilterState(
-            particles, log_weights, zero, zero + size, _Carry(zero, zero, zero)
-        )
+        particles = population.initial(model, as_key(key))
+        return first_state(particles, population.place(jnp.zeros(size)))
 
     def step(
         key: Array, state: FilterState, data_t: Any, observed: ArrayLike | None = None
     ) -> tuple[FilterState, StepInfo]:
         _require_state(state, size)
         resample_key, move_key, model_key = keys_for(as_key(key), indices(3))
-        observed, carry = _as_flag(observed), state.carry
-        previous = placement.call(
-            partial(settle_types, model), state.particles, data_t, split=[0]
-        )
+        observed, previous = _as_flag(observed), settled(state.particles, data_t)
 
-        due = placement.call(lambda ess: is_due(ess, threshold, size), state.ess)
-        previous, log_weights, ancestors, resampled = resample_if(
-            due, resample_key, previous, state.log_weights, carry.log_mean,
-            scheme, size, in_place, placement,
-        )  # fmt: skip
-        # Equal weights become exactly 0, so the scheme next sees the model's own.
-        log_weights = jnp.where(
-            jnp.isfinite(carry.log_mean), log_weights - carry.counted, 0
-        )
-        if move is not None:
-            arguments = move_key, previous, _normalised(log_weights), data_t
-            moved = partial(placement.call, move, *arguments, split=[1, 2])
-            previous = only_if(
-                due, lambda: conform("move", moved(), arguments[1]), previous
-            )
+        weights = state.log_weights, state.ess, state.carry.log_mean
+        old = resample(resample_key, previous, *weights)
+        old = old._replace(log_weights=uncounted(old.log_weights, state.carry))
+        previous = moved(move_key, old, data_t)
 
-        particles, gain = placement.call(
-            partial(advance_all, model),
-            model_key, previous, placement.place(indices(size)), data_t, observed,
-            split=[1, 2],
-        )  # fmt: skip
-        particles, log_weights = placement.place((particles, log_weights + gain))
+        particles, gain = population.advance(model, model_key, previous, data_t, observed)
+        log_weights = population.place(old.log_weights + gain)
 
-        ess, log_mean = summarise(log_weights)
-        increment = log_mean if observed is None else jnp.where(observed, log_mean, 0)
-        total, roundoff = _add(state.log_likelihood, carry.roundoff, increment)
-        report = None
-        if summary is not None:
-            report = placement.call(
-                summary, particles, _normalised(log_weights), split=[0, 1]
-            )
-        return (
-            FilterState(
-                particles, log_weights, total, ess, _Carry(log_mean, increment, roundoff)
-            ),
-            StepInfo(increment, ess, resampled, _status(increment), ancestors, report),
-        )
+        state, increment = next_state(state, particles, log_weights, observed)
+        record = increment, state.ess, jnp.asarray(old.resampled), status_of(increment)
+        return state, StepInfo(*record, old.ancestors, report(particles, log_weights))
 
-    return Filter(placement.compile(init), placement.compile(step))
+    return Filter(jax.jit(population.enclose(init)), jax.jit(population.enclose(step)))
 
 
 def _require_state(state: Any, size: int) -> None:
@@ -188,22 +129,3 @@ def _as_flag(observed: ArrayLike | None) -> Array | None:
             "Mask parts of an observation inside model.log_weight."
         )
     return None if observed is None else jnp.asarray(observed, bool)
-
-
-def _normalised(log_weights: Array) -> Array:
-    """Log-weights whose exponentials sum to 1, or all NaN if any is NaN."""
-    normalised = jax.nn.log_softmax(shifted(log_weights))
-    return jnp.where(jnp.any(jnp.isnan(log_weights)), jnp.nan, normalised)
-
-
-def _add(total: Array, roundoff: Array, increment: Array) -> tuple[Array, Array]:
-    """Kahan's sum: float32 alone loses whole nats over 100,000 steps."""
-    term = increment + roundoff
-    new = total + term
-    return new, lax.stop_gradient(jnp.where(jnp.isfinite(new), term - (new - total), 0))
-
-
-def _status(increment: Array) -> Array:
-    status = jnp.where(increment < 0, Status.IMPOSSIBLE.value, Status.INFINITE.value)
-    status = jnp.where(jnp.isnan(increment), Status.NAN.value, status)
-    return jnp.where(jnp.isfinite(increment), Status.OK.value, status).astype(jnp.int32)

@@ -9,15 +9,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.copying import count_particles
-from jaxresample._ancestry.permutation import permute
 from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
 from jaxresample._checks.require import is_traced, require
 from jaxresample._numerics.log_weights import shifted
 from jaxresample._numerics.summaries import summarise
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, Weighted, require_scheme
-from jaxresample._smc.placement import Placement
-from jaxresample._xla.control import indices, only_if
+from jaxresample._smc.population import Population, hold
+from jaxresample._xla.control import indices
 from jaxresample._xla.explicit import replicated, sharded_like
 from jaxresample._xla.records import exportable
 
@@ -93,23 +92,14 @@ def resample(
             f"Going from {size} to {num_samples} particles needs a concrete "
             "ess_threshold=1 and in_place=False, since shapes cannot depend on the ESS."
         )
-    ess, log_mean = summarise(log_weights)
-    due = is_due(ess, threshold, size)
     particles = jax.tree.map(jnp.asarray, particles)
-    new = resample_if(
-        due,
-        key,
-        jax.tree.map(replicated, particles),
-        log_weights,
-        log_mean,
-        scheme,
-        num_samples,
-        in_place,
-        Placement(),
-    )
+    resampler = Resampler(hold(size, in_place), scheme, threshold, num_samples)
+    whole = jax.tree.map(replicated, particles)
+    new = resampler(key, whole, log_weights, *summarise(log_weights))
     return new._replace(
         particles=jax.tree.map(sharded_like, new.particles, particles),
         log_weights=sharded_like(new.log_weights + offset, given),
+        resampled=jnp.asarray(new.resampled),
     )
 
 
@@ -124,49 +114,39 @@ def as_threshold(ess_threshold: ArrayLike) -> Any:
     return value if is_traced(value) else float(value)
 
 
-def is_due(ess: Array, threshold: Any, size: int) -> Array | bool:
-    """Whether to resample, as a Python bool if that does not depend on the weights."""
-    if not is_traced(threshold) and threshold in (0, 1):
-        return threshold == 1
-    threshold = jnp.asarray(threshold, ess.dtype)
-    # Negated, so that a NaN resamples.
-    return (threshold >= 1) | ((threshold > 0) & ~(ess >= threshold * size))
+class Resampler(NamedTuple):
+    """`resample` on checked arguments, for one way of holding the population."""
 
+    population: Population
+    scheme: Scheme
+    threshold: Any
+    num_samples: int
 
-def resample_if(
-    due: Array | bool,
-    key: Array,
-    particles: Any,
-    log_weights: Array,
-    log_mean: Array,
-    scheme: Scheme,
-    num_samples: int,
-    in_place: bool,
-    placement: Placement,
-) -> Resampled:
-    """`resample` on checked arguments, once the decision has been made."""
+    def __call__(
+        self, key: Array, particles: Any, log_weights: Array, ess: Array, log_mean: Array
+    ) -> Resampled:
+        """``resampled`` is a Python bool if it does not depend on the weights."""
+        due = self.population.adopt(self._is_due)(ess)
+        draw = partial(self._draw, key, log_weights, log_mean)
+        kept = Weighted(indices(len(log_weights)), log_weights)
+        particles, drawn = self.population.renew(due, draw, particles, kept)
+        return Resampled(particles, drawn.log_weights, drawn.ancestors, due)
 
-    def draw() -> tuple[Array, Array]:
-        drawn = placement.draw(scheme, key, log_weights, num_samples)
-        _require_draw(drawn, num_samples)
+    def _is_due(self, ess: Array) -> Array | bool:
+        if not is_traced(self.threshold) and self.threshold in (0, 1):
+            return self.threshold == 1
+        share = jnp.asarray(self.threshold, ess.dtype)
+        # Negated, so that a NaN resamples.
+        return (share >= 1) | ((share > 0) & ~(ess >= share * self.population.size))
+
+    def _draw(self, key: Array, log_weights: Array, log_mean: Array) -> Weighted:
+        drawn = self.population.draw(self.scheme, key, log_weights, self.num_samples)
+        _require_draw(drawn, self.num_samples)
+        drawn = self.population.arrange(drawn)
         if not isinstance(drawn, Weighted):
-            ancestors = permute(drawn) if in_place else drawn.astype(jnp.int32)
-            score = _gradient_only(placement.look_up(shifted(log_weights), ancestors))
-            return ancestors, lax.stop_gradient(log_mean) + score
-        new = drawn.log_weights.astype(log_weights.dtype)
-        if not in_place:
-            return drawn.ancestors.astype(jnp.int32), new
-        # Sorting both ancestries pairs each slot with one draw of the same parent.
-        ancestors = permute(drawn.ancestors)
-        return ancestors, new.at[jnp.argsort(ancestors)].set(
-            new[jnp.argsort(drawn.ancestors)]
-        )
-
-    ancestors, new = only_if(due, draw, (indices(len(log_weights)), log_weights))
-    copy = partial(placement.copy, particles, ancestors, in_place)
-    # In place, an identity costs nothing, whereas a cond would hold a second population.
-    particles = copy() if in_place else only_if(due, copy, particles)
-    return Resampled(particles, new, ancestors, jnp.asarray(due))
+            score = _gradient_only(self.population.look_up(shifted(log_weights), drawn))
+            drawn = Weighted(drawn, lax.stop_gradient(log_mean) + score)
+        return Weighted(*map(jnp.astype, drawn, (jnp.int32, log_weights.dtype)))
 
 
 def _require_draw(drawn: Any, num_samples: int) -> None:

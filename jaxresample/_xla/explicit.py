@@ -20,9 +20,8 @@ def replicated(values: Any) -> Any:
 
 def sharded_like(new: Array, old: Array) -> Array:
     """``new`` split as the type of ``old`` says, if they have the same shape."""
-    return (
-        reshard(new, _sharding(old)) if _is_split(old) and new.shape == old.shape else new
-    )
+    alike = _is_split(old) and new.shape == old.shape
+    return reshard(new, _sharding(old)) if alike else new
 
 
 def mesh_of(values: Any) -> AbstractContextManager[Any]:

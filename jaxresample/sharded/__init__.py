@@ -5,8 +5,6 @@ Each of P devices holds n consecutive particles of the N = P n, in the order of
 way, pass a mesh to `particle_filter`.
 """
 
-from collections.abc import Callable
-
 import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -20,10 +18,10 @@ from jaxresample._checks.inputs import (
     in_range,
     require_usable,
 )
-from jaxresample._schemes.strata import Offsets, independent_offsets, shared_offset
+from jaxresample._schemes.strata import independent_offsets, shared_offset
 from jaxresample.sharded._exchange import exchange
 from jaxresample.sharded._ring import AxisName
-from jaxresample.sharded._strata import local_ancestors
+from jaxresample.sharded._strata import Rule, local_ancestors
 
 __all__ = ["gather", "stratified", "systematic"]
 
@@ -117,12 +115,7 @@ def gather(particles: Particles, ancestors: ArrayLike, *, axis_name: AxisName) -
     return exchange(particles, in_range(index, "ancestors", total, start), axis_name)
 
 
-def _draw(
-    key: Array,
-    log_weights: ArrayLike,
-    rule: Callable[[Array], Offsets],
-    axis_name: AxisName,
-) -> Array:
+def _draw(key: Array, log_weights: ArrayLike, rule: Rule, axis_name: AxisName) -> Array:
     axis_name, key = _as_axes(axis_name), as_key(key)
     log_weights, _ = as_log_weights(log_weights, axis_name)
     _count_all(len(log_weights), axis_name)

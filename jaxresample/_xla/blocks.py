@@ -1,4 +1,4 @@
-"""Running a model a block at a time, so that no second population is ever held."""
+"""Running a function of many rows in the shapes that suit XLA."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,32 +7,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._smc.model import Model, advance, initial_particles
 from jaxresample._xla.control import indices, padded
+from jaxresample._xla.fusion import stored
 
 _BLOCKS = 32
+# XLA runs a loop of this length on one thread.
+_UNTHREADED = 2048
 
 
-def initial_particles_in_place(model: Model, key: Array, slots: Array) -> Any:
-    """`initial_particles`, with the scratch memory of one block."""
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros_like(leaf, shape=(len(slots), *leaf.shape[1:])),
-        initial_particles(model, key, slots[:1]),
-    )
-    return _overwrite(lambda here, _: initial_particles(model, key, here), blank)
+def at_even_length(function: Callable[[Array, Any], Any], slots: Array, rows: Any) -> Any:
+    """``function(slots, rows)``, with spare rows up to a `padded` length."""
+    size = len(slots)
+    extra = padded(size) - size if size > _UNTHREADED else 0
+    if not extra:
+        return function(slots, rows)
+    # A spare repeats a real row and its slot, so it can meet no trouble of its own.
+    longer = jax.tree.map(lambda x: stored(jnp.concatenate([x, x[:extra]])), (slots, rows))
+    return jax.tree.map(lambda leaf: stored(leaf)[:size], function(*longer))
 
 
-def advance_in_place(
-    model: Model, key: Array, previous: Any, slots: Array, data_t: Any, observed: Any
-) -> tuple[Any, Array]:
-    """`advance`, writing the new particles over the old."""
-    return _overwrite(
-        lambda here, old: advance(model, key, old[0], here, data_t, observed),
-        (previous, jnp.zeros(len(slots))),
-    )
-
-
-def _overwrite(update: Callable[[Array, Any], Any], population: Any) -> Any:
+def overwrite(update: Callable[[Array, Any], Any], population: Any) -> Any:
     """Replaces each block of rows by ``update(their slots, the rows)``."""
     size = len(jax.tree.leaves(population)[0])
     block = min(size, padded(-(-size // _BLOCKS)))
