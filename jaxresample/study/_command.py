@@ -11,7 +11,7 @@ import jax
 
 from jaxresample.study._methods import METHODS, SHORTENED_Y
 from jaxresample.study._plan import PRESETS, plan
-from jaxresample.study._results import StudyError, read
+from jaxresample.study._results import StudyError, load, read
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -45,6 +45,8 @@ def _study(args: argparse.Namespace) -> None:
     from jaxresample.study._run import run
 
     path = args.out / "results.csv"
+    for note in load(path).notes:
+        print(note, file=sys.stderr)
     if not args.redraw:
         preset = PRESETS[args.preset]
         if args.sizes:

@@ -9,11 +9,13 @@ import pytest
 
 from jaxresample.study import _report, _run
 from jaxresample.study._command import main
+from jaxresample.study._plan import CPU_ONLY, OVER_BUDGET
 from jaxresample.study._results import Row, StudyError, append, read
 
 # Written by the first release. It must open for good, so never regenerate it.
 SAMPLE = Path(__file__).parents[1] / "data" / "study_results_v1.csv"
 ROW = Row('cpu: "Odd", name', "1", "2", "smoke", "sort", 16, 0.5, 2, 16, seconds=1 / 3)
+SKIPPED = ROW._replace(device="caf\xe9", weight_sets=0, seconds=math.nan)
 SMALL = ["--preset", "smoke", "--schemes", "sort", "--sizes", "4"]
 
 
@@ -48,19 +50,27 @@ def test_redraw_needs_only_the_saved_file(path, command):
     assert path.read_bytes() == SAMPLE.read_bytes()
 
 
-def test_a_file_cut_anywhere_keeps_its_whole_rows(path, monkeypatch):
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [ROW, ROW._replace(y=1.0)],
+        [SKIPPED._replace(left_out=OVER_BUDGET)],
+        [SKIPPED._replace(left_out=CPU_ONLY)],
+    ],
+)
+def test_a_file_cut_anywhere_keeps_its_whole_rows(path, monkeypatch, rows):
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
-    rows = [ROW, ROW._replace(y=1.0)]
     for row in rows:
         append(path, row)
     whole = path.read_bytes()
     for length in range(len(whole)):
         path.write_bytes(whole[:length])
-        kept = max(whole[:length].count(b"\n") - 1, 0)
+        # A row that lacks only its line end is whole.
+        kept = max(whole[: length + 1].count(b"\n") - 1, 0)
         assert repr(read(path)) == repr(rows[:kept])
         for row in rows[kept:]:
             append(path, row)
-        assert path.read_bytes() == whole
+        assert path.read_bytes() == (whole if rows[kept:] else whole[:length])
 
 
 def test_a_spreadsheets_line_ends_and_byte_order_mark_are_read(path):
@@ -77,6 +87,20 @@ def test_a_spreadsheets_line_ends_and_byte_order_mark_are_read(path):
         (lambda text: text.replace(b",1024,", b",", 1), "Line 2 .* 18 fields, got 17"),
         (lambda text: text.replace(b",1024,", b",0,", 1), "Line 2 .* positive"),
         (lambda text: text.replace(b"smoke", b"quick", 1), "Line 3 .* another run"),
+        (lambda text: text.replace(b"EPYC", b"\xe9PYC"), "line 2 .* 0xe9.* code page"),
+        (lambda text: text.replace(b",0.0,", b",NaN,", 1), "Line 2 .*y must be a number"),
+        (lambda text: text.replace(b",16,", b",16.5,", 1), "draws must be a whole number"),
+        (lambda text: text.replace(b"16777216", b"1.68E+07"), "Line 8 .* power of 2"),
+        (lambda text: text.replace(b"885.3", b"8853", 1), "ess can be at most 1024"),
+        (lambda text: text.replace(b"0.996745476760312", b""), "Line 3 .*mse is empty"),
+        (lambda text: text.replace(b"961,", b'961,"'), "quotation mark .* line 2"),
+        (lambda text: text.replace(b"961,", b"961,,3"), "18 fields, got 19"),
+        (lambda text: text.replace(b",mse,", b",", 1), "header lacks mse\\."),
+        (lambda text: text.replace(b"left_out", b"left_out,Y"), "two columns named y"),
+        (lambda text: text + b"7,,,,,,16783360,16", "Line 9 .* names no scheme"),
+        (lambda text: text + b"my note", "Line 9 .* names no scheme"),
+        (lambda text: text[:-1] + b" caf\xe9", "ends inside .* UTF-8 character"),
+        (lambda text: b"PK\x03\x04" + text, "workbook"),
         (lambda text: b"name,age\nAda,36\n", "does not have the columns"),
         (lambda text: b"one unfinished line", "does not have the columns"),
         (lambda text: b"\x89PNG\r\n\xff\x00\n", "does not have the columns"),
@@ -90,6 +114,17 @@ def test_a_bad_file_is_refused_and_left_alone(path, command, change, message):
     with pytest.raises(SystemExit, match=message):
         command(*SMALL)
     assert path.read_bytes() == content
+
+
+def test_the_command_names_each_line_that_it_does_not_use(path, command, capsys):
+    text = SAMPLE.read_text()
+    first = text.splitlines(keepends=True)[1]
+    path.write_text(text + first + first.replace("systematic", "sistematic") + first[:-9])
+    command("--redraw")
+    repeated, unknown, cut = capsys.readouterr().err.splitlines()
+    assert "Line 9 " in repeated and "repeats a cell" in repeated
+    assert "Line 10 " in unknown and "'sistematic'" in unknown
+    assert "Line 11 " in cut and "cut short" in cut
 
 
 def test_a_wider_run_adds_only_the_missing_cells(path, command):
