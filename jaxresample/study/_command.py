@@ -34,6 +34,13 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.exit(str(error))
     except OSError as error:
         sys.exit(f"--out must be a directory that can be read and written: {error}")
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        sys.exit(
+            "The device ran out of memory. The finished cells are saved: run again with "
+            "smaller --sizes, or draw them with --redraw."
+        )
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes from here.", file=sys.stderr)
         sys.exit(130)

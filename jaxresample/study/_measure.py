@@ -5,7 +5,7 @@ import statistics
 import time
 import zlib
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -87,8 +87,7 @@ def measure(cell: Cell) -> dict[str, Any]:
 def _measure_set(cell: Cell, index: int, options: dict[str, Any]) -> dict[str, float]:
     method = METHODS[cell.scheme]
     log_weights = framework.log_weights(cell.num_particles, cell.y, index)
-    on_device, options = jax.device_put((log_weights, options))
-    draw = partial(method.program, log_weights=on_device, **options)
+    draw = _bind(method.program, log_weights, options, jax.default_backend())
     # Keys depend on the cell alone, so narrowing or resuming a run changes no draw.
     label = f"{cell.scheme} {cell.num_particles} {cell.y} {index}"
     root = jax.random.key(zlib.crc32(label.encode()) >> 1)
@@ -112,6 +111,22 @@ def _measure_set(cell: Cell, index: int, options: dict[str, Any]) -> dict[str, f
         "mse_theory": method.theory(errors.expected) if method.theory else math.nan,
         "seconds": statistics.median(seconds[1:]),
     }
+
+
+def _bind(
+    program: Any, log_weights: np.ndarray, options: dict[str, Any], platform: str
+) -> Callable[[Array], Any]:
+    """The draw as a function of its key, with all else already on the device."""
+    if platform != "cpu" and "num_steps" in options:
+        # With a traced length, the host would wait for the device inside every draw.
+        program, options = _with_length(program, int(options["num_steps"])), {}
+    on_device, options = jax.device_put((log_weights, options))
+    return partial(program, log_weights=on_device, **options)
+
+
+@cache
+def _with_length(program: Any, num_steps: int) -> Callable[..., Array]:
+    return jax.jit(partial(program.__wrapped__, num_steps=num_steps))
 
 
 def _timed(method: Method, draw: Callable[[Array], Any], key: Array) -> tuple[Any, float]:

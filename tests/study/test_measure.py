@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 from jaxresample.study import _framework as framework
-from jaxresample.study._measure import Errors, measure
+from jaxresample.study._measure import Errors, _bind, measure
 from jaxresample.study._methods import METHODS
 from jaxresample.study._plan import CPU_ONLY, OVER_BUDGET, PRESETS, Cell, plan
 
@@ -141,3 +141,13 @@ def test_float32_leaves_the_floor_where_ours_does_not():
     # Chance moves either by about 0.001 at this size.
     assert baseline > 1.2
     assert ours == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(("platform", "static"), [("cpu", False), ("gpu", True)])
+def test_a_chains_length_is_static_on_an_accelerator(platform, static):
+    @jax.jit
+    def program(key, log_weights, num_steps):
+        return num_steps, isinstance(num_steps, int)
+
+    draw = _bind(program, np.zeros(4), {"num_steps": np.int32(7)}, platform)
+    assert draw(jax.random.key(0)) == (7, static)

@@ -5,6 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from jaxresample.study import _report, _run
@@ -186,6 +187,18 @@ def test_ctrl_c_keeps_the_finished_cells(path, command, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="130"):
         command(*SMALL)
     assert "The same command resumes" in capsys.readouterr().err
+    assert [row.y for row in read(path)] == [0]
+
+
+def test_running_out_of_device_memory_keeps_the_finished_cells(path, command, monkeypatch):
+    def measure(cell):
+        if cell.y > 0:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return {"seconds": 1.0}
+
+    monkeypatch.setattr(_run, "measure", measure)
+    with pytest.raises(SystemExit, match="smaller --sizes"):
+        command(*SMALL)
     assert [row.y for row in read(path)] == [0]
 
 
