@@ -7,8 +7,11 @@ from jaxresample._ancestry.conversions import (
     offspring_to_ancestors,
 )
 from jaxresample._ancestry.copying import copy_in_place, gather
+from jaxresample._ancestry.hilbert import hilbert_order
 from jaxresample._ancestry.permutation import permute
 from jaxresample._numerics.summaries import effective_sample_size, log_mean_weight
+from jaxresample._schemes.chopthin import chopthin
+from jaxresample._schemes.fearnhead_clifford import fearnhead_clifford
 from jaxresample._schemes.metropolis import megopolis, metropolis, metropolis_steps
 from jaxresample._schemes.multinomial import multinomial
 from jaxresample._schemes.rejection import killing, rejection
@@ -42,11 +45,14 @@ __all__ = [
     "StepInfo",
     "Weighted",
     "ancestors_to_offspring",
+    "chopthin",
     "conditional",
     "copy_in_place",
     "cumulative_offspring_to_ancestors",
     "effective_sample_size",
+    "fearnhead_clifford",
     "gather",
+    "hilbert_order",
     "interop",
     "killing",
     "log_mean_weight",

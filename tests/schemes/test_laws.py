@@ -72,6 +72,10 @@ def test_mean_counts_over_many_particles(scheme):
         share = oracles.normalise(np.minimum(LOG_WEIGHTS, scheme.options["log_cap"]))
     elif scheme.name == "soft":
         share = oracles.soft_proposal(share, scheme.options["alpha"])
+    elif scheme.name == "chopthin":
+        share = oracles.chopthin_means(w, N)[0] / N
+    elif scheme.name == "fearnhead_clifford":
+        share = ((w > 0) + np.sum(w == 0) * share) / N
     # Groups of particles, by position and by weight, have counts that are nearly normal.
     groups = np.hstack([np.eye(7)[np.arange(N) // 43], np.eye(3)[(w * 2.99).astype(int)]])
     assert_mean(offspring(draws, N) @ groups, N * share @ groups)

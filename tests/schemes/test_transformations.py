@@ -112,7 +112,7 @@ def export(scheme, platforms):
 def test_export_survives_serialisation(scheme):
     restored = jax.export.deserialize(export(scheme, ["cpu", "cuda"]).serialize())
     draws = restored.call(jax.random.PRNGKey(0), LOG_WEIGHTS)
-    weighted = scheme.function in (jr.soft, jr.partial_rejection)
+    weighted = isinstance(draws, jr.Weighted)
     assert_array_equal(draws.ancestors if weighted else draws, eager(scheme))
 
 

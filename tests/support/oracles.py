@@ -9,6 +9,7 @@ import itertools
 import math
 
 import numpy as np
+import scipy.optimize
 
 
 def normalise(log_weights):
@@ -123,6 +124,63 @@ def soft_proposal(w, alpha):
 
 def soft(w, m, alpha):
     return multinomial(soft_proposal(w, alpha), m)
+
+
+def sweeps(lengths):
+    """Each way that points 1 apart fall on intervals laid end to end, with its chance."""
+    ends = np.round(np.cumsum(lengths), 12)
+    for low, high in itertools.pairwise(np.unique([0, 1, *np.round(-ends % 1, 12)])):
+        yield np.diff(np.floor(ends + (low + high) / 2), prepend=0).astype(int), high - low
+
+
+def chopthin_means(w, m, eta=3 + 8**0.5):
+    """Gandy and Lau's expected counts h, and the threshold a at which they sum to m."""
+
+    def h(log_a):
+        x = w / np.exp(log_a)
+        return np.where(x < 1, x, np.where(x < eta / 2, 1, 2 * x / eta))
+
+    log_a = scipy.optimize.brentq(lambda t: h(t).sum() - m, -80, 40, xtol=1e-15)
+    return h(log_a), np.exp(log_a)
+
+
+def chopthin_outcomes(w, m, eta=3 + 8**0.5):
+    """Each vector of counts, with the weight of one copy of each, and its chance."""
+    h, a = chopthin_means(w, m, eta)
+    light = w < a
+    whole, fraction = np.divmod(np.where(light, 0, np.round(h, 12)), 1)
+    share = fraction / (fraction.sum() or 1)
+    for thinned, p in sweeps(h * light):
+        lost = w[light].sum() - a * thinned.sum()
+        for extra, q in sweeps((m - thinned.sum() - whole.sum()) * share):
+            counts = thinned + whole.astype(int) + extra
+            new = np.where(light, a, (w + lost * share) / np.maximum(counts, 1))
+            yield counts, new, p * q
+
+
+def inclusion(w, m):
+    """Fearnhead and Clifford's min(w / a, 1), and a, from the sorted weights."""
+    falling = np.sort(w)[::-1]
+    levels = np.cumsum(falling[::-1])[::-1][:m] / np.arange(m, 0, -1)
+    a = levels[np.argmax(falling[:m] <= levels)]
+    return np.minimum(w / a, 1), a
+
+
+def fearnhead_clifford_outcomes(w, m):
+    """As `chopthin_outcomes`."""
+    alive = w > 0
+    if alive.sum() <= m:
+        for extra, p in sweeps((m - alive.sum()) * w / w.sum()):
+            yield alive + extra, w / (1 + extra), p
+    else:
+        chance, a = inclusion(w, m)
+        for drawn, p in sweeps(chance * (chance < 1)):
+            yield drawn + (chance == 1), np.maximum(w, a), p
+
+
+def law_of(outcomes, w, m):
+    rows = [(to_ancestors(counts), p) for counts, _, p in outcomes(w, m)]
+    return tabulate(rows, len(w), m)
 
 
 def automatic_steps(w, tolerance=0.01):

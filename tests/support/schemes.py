@@ -80,6 +80,20 @@ SCHEMES = [
     Scheme(
         "soft", jr.soft, partial(oracles.soft, alpha=0.7), {"alpha": 0.7}, unbiased=False
     ),
+    Scheme(
+        "chopthin",
+        jr.chopthin,
+        partial(oracles.law_of, oracles.chopthin_outcomes),
+        unbiased=False,
+        ordered=True,
+    ),
+    Scheme(
+        "fearnhead_clifford",
+        jr.fearnhead_clifford,
+        partial(oracles.law_of, oracles.fearnhead_clifford_outcomes),
+        unbiased=False,
+        ordered=True,
+    ),
 ]
 BY_NAME = {scheme.name: scheme for scheme in SCHEMES}
 
