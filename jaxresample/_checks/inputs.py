@@ -24,8 +24,7 @@ def as_problem(
     key = as_key(key)
     log_weights = replicated(as_log_weights(log_weights)[0])
     num_samples = as_size(num_samples, "num_samples", default=len(log_weights))
-    require_usable(log_weights)
-    return key, log_weights, num_samples
+    return key, require_usable(log_weights), num_samples
 
 
 def as_key(key: Any) -> Array:
@@ -73,9 +72,13 @@ def as_size(size: Any, name: str, default: int | None = None, least: int = 0) ->
     return int(size)
 
 
-def as_numbers(values: Any, name: str, integer: bool = False) -> Any:
-    """A real or integer array. Values on the host stay there, at full precision."""
+def as_numbers(values: Any, name: str, integer: bool = False, masked: Any = None) -> Any:
+    """A real or integer array. Values on the host stay there, at full precision.
+
+    A masked entry takes the value ``masked``, or is refused if that is None.
+    """
     if not isinstance(values, Array):
+        values = _unmasked(values, name, masked)
         on_device = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(values))
         values = jnp.asarray(values) if on_device else np.asarray(values)
     kinds = (jnp.integer,) if integer else (jnp.integer, jnp.floating)
@@ -87,13 +90,24 @@ def as_numbers(values: Any, name: str, integer: bool = False) -> Any:
     return values
 
 
+def _unmasked(values: Any, name: str, fill: Any) -> Any:
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)
+    if not np.ma.is_masked(values):
+        return values
+    if fill is None:
+        raise ValueError(f"{name} has masked entries. Fill them, with .filled(value).")
+    if values.dtype.kind in "iu":
+        values = values.astype(np.longdouble)
+    return values.filled(fill)
+
+
 def as_vector(values: Any, name: str, integer: bool = False, least: int = 1) -> Any:
     """`as_numbers` of rank 1, with at least ``least`` entries, ready to be indexed."""
-    return replicated(_as_rank_one(values, name, integer, least))
+    return replicated(_as_rank_one(as_numbers(values, name, integer), name, least))
 
 
-def _as_rank_one(values: Any, name: str, integer: bool, least: int) -> Any:
-    values = as_numbers(values, name, integer)
+def _as_rank_one(values: Any, name: str, least: int) -> Any:
     if values.ndim != 1:
         raise ValueError(
             f"{name} must be a vector, got shape {values.shape}. Use jax.vmap for a "
@@ -114,6 +128,13 @@ def as_scalar(value: Any, name: str, integer: bool = False) -> Any:
     return value
 
 
+def is_given(option: Any, name: str) -> bool:
+    """Whether an optional function is there."""
+    if not (option is None or callable(option)):
+        raise TypeError(f"{name} must be a function or None, got {option!r}.")
+    return option is not None
+
+
 def in_range(index: Any, name: str, size: int, start: Array | int = 0) -> Array:
     """Indices below ``size``, as int32. Traced ones out of range are clipped."""
     last = min(size - 1, jnp.iinfo(index.dtype).max) if index.size else 0
@@ -132,7 +153,8 @@ def as_log_weights(log_weights: ArrayLike, axis_name: Hashable = None) -> tuple[
     The offset is 0 unless converting the values as they are would lose digits.
     ``axis_name`` says that they are one device's part, in ``shard_map``.
     """
-    values = _as_rank_one(log_weights, "log_weights", integer=False, least=1)
+    values = as_numbers(log_weights, "log_weights", masked=-np.inf)
+    values = _as_rank_one(values, "log_weights", least=1)
     if axis_name is not None and is_traced(values) and _is_integer(values):
         return _from_integers(values, lax.pmax(jnp.max(values), axis_name))
     with jax.ensure_compile_time_eval():
@@ -154,7 +176,8 @@ def _from_integers(values: Array, top: Array) -> tuple[Array, Array]:
 
 def _from_host(values: np.ndarray) -> tuple[Array, float]:
     dtype = np.float32 if values.itemsize <= 4 else jax.dtypes.canonicalize_dtype(float)
-    wide, offset = values.astype(np.longdouble if values.dtype.kind in "iu" else float), 0
+    long = values.dtype.kind in "iu" or values.itemsize > 8
+    wide, offset = values.astype(np.longdouble if long else float), 0
     finite = wide[np.isfinite(wide)]
     with np.errstate(over="ignore"):
         if np.any(finite.astype(dtype) != finite):
@@ -162,25 +185,28 @@ def _from_host(values: np.ndarray) -> tuple[Array, float]:
         return jnp.asarray((wide - offset).astype(dtype)), float(offset)
 
 
-def require_usable(log_weights: Array, axis_name: Hashable = None) -> None:
+def require_usable(log_weights: Array, axis_name: Hashable = None) -> Array:
     """Demands log-weights that define a distribution, with those along ``axis_name``."""
     start: Array | int = 0
-    highest = log_weights
+    highest = checked = log_weights
     if axis_name is not None:
         start = lax.axis_index(axis_name) * len(log_weights)
         highest = lax.all_gather(jnp.max(lax.stop_gradient(log_weights)), axis_name)
-    require(
+    checked = require(
         lambda: ~jnp.isnan(log_weights),
         "log_weights[{index}] is NaN. Use -inf for a particle of weight zero.",
         start,
+        of=checked,
     )
-    require(
+    checked = require(
         lambda: log_weights != jnp.inf,
         "log_weights[{index}] is +inf. Weights must be finite; look for an overflow.",
         start,
+        of=checked,
     )
-    require(
+    return require(
         lambda: jnp.any(highest != -jnp.inf),
         "There is no positive weight: all log_weights are -inf. At least one particle "
         "must be possible.",
+        of=checked,
     )

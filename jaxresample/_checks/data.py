@@ -1,0 +1,217 @@
+"""The one door for data: it means what the user meant, or is refused with the reason."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxresample._checks.narrowing import narrowed, warn
+
+_SCALARS = (bool, int, float, complex)
+
+
+def as_rows(data: Any, observed: Any) -> tuple[Any, Array | None, int]:
+    """A whole data set and its flags as arrays, and the number of rows."""
+    data = as_columns(data, "data")
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or () in lengths:
+        raise ValueError(
+            "data must be arrays that share a leading time axis, got shapes "
+            f"{jax.tree.map(lambda leaf: list(leaf.shape), data)}. Let the model close "
+            "over constants; with no data, pass jnp.arange(num_steps)."
+        )
+    (shape,) = lengths
+    flags = None if observed is None else _as_flags(observed)
+    if flags is not None and (
+        flags.shape != shape or (flags.size and jnp.issubdtype(flags.dtype, jnp.inexact))
+    ):
+        raise ValueError(
+            f"observed must be {shape[0]} booleans, one for each row of data, got "
+            f"{flags.dtype} of shape {flags.shape}. For gaps stored as NaN, pass "
+            "~jnp.isnan(y)."
+        )
+    data, flags = jax.tree.map(jnp.asarray, _admit(data, flags, "data", shape))
+    return data, flags, shape[0]
+
+
+def as_row(data_t: Any, observed: Any) -> tuple[Any, Array | None]:
+    """One row of data and its flag, as `as_rows` would have them."""
+    flag = None if observed is None else _as_flags(observed)
+    if flag is not None and flag.shape != ():
+        raise ValueError(
+            f"observed must be one flag for the row, got shape {flag.shape}. "
+            "Mask parts of an observation inside model.log_weight."
+        )
+    if isinstance(flag, np.ndarray) and flag.dtype.kind == "f" and flag not in (0, 1):
+        raise ValueError(f"observed must be a boolean, got {flag}. Pass ~jnp.isnan(y).")
+    return _admit(_map_named(_as_leaf, data_t, "data_t"), flag, "data_t", ())
+
+
+def as_columns(tree: Any, name: str) -> Any:
+    """A pytree of arrays, in which a list of numbers is one array. Masks stay on."""
+
+    def is_column(node: Any) -> bool:
+        if not isinstance(node, list):
+            return False
+        leaves = jax.tree.leaves(node)
+        return all(
+            isinstance(x, numbers.Number) or not getattr(x, "ndim", 0) for x in leaves
+        )
+
+    def as_column(where: str, node: Any) -> Any:
+        if isinstance(node, list) and not is_column(node):
+            _warn_if_rows(where, node)
+            return [as_columns(x, f"{where}[{at}]") for at, x in enumerate(node)]
+        return _as_array(where, node)
+
+    return _map_named(as_column, tree, name, is_leaf=lambda node: type(node) is list)
+
+
+def on_device(tree: Any, name: str) -> Any:
+    """The result of `as_columns` as JAX arrays, where no entry may be masked."""
+
+    def convert(where: str, leaf: Any) -> Array:
+        if np.ma.is_masked(leaf):
+            raise ValueError(f"{where} has masked entries. Fill them, with .filled(value).")
+        host = not isinstance(leaf, Array)
+        return jnp.asarray(narrowed(np.asarray(leaf), where, series=True)) if host else leaf
+
+    return _map_named(convert, tree, name)
+
+
+def _map_named(function: Any, tree: Any, name: str, is_leaf: Any = None) -> Any:
+    def named(path: Any, leaf: Any) -> Any:
+        return function(name + jax.tree_util.keystr(path), leaf)
+
+    return jax.tree.map_with_path(named, tree, is_leaf=is_leaf)
+
+
+def _warn_if_rows(where: str, items: list[Any]) -> None:
+    shapes = [jax.tree.map(np.shape, item) for item in items]
+    if all(shape == shapes[0] for shape in shapes):
+        warn(
+            f"{where} is a list of {len(items)} items of one shape, and is read as "
+            f"{len(items)} separate series. If they are rows, pass np.stack(rows); if "
+            "they are series, pass a tuple."
+        )
+
+
+def _as_leaf(where: str, leaf: Any) -> Any:
+    """`_as_array`, but a Python scalar keeps its weak type."""
+    if type(leaf) not in _SCALARS:
+        return _as_array(where, leaf)
+    narrowed(_as_array(where, leaf), where, series=False)
+    return leaf
+
+
+def _as_array(where: str, leaf: Any) -> Any:
+    """A JAX array as it is, and all else as a NumPy array of numbers."""
+    if isinstance(leaf, Array | jax.ShapeDtypeStruct):
+        return leaf
+    items = jax.tree.leaves(leaf) if isinstance(leaf, list) else []
+    if any(isinstance(item, jax.core.Tracer) for item in items):
+        return jnp.asarray(leaf)
+    if any(map(np.ma.isMaskedArray, items)):
+        return np.ma.stack([_as_array(where, item) for item in leaf])
+    try:
+        values = leaf if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
+    except ValueError:
+        raise ValueError(
+            f"{where} has rows of different lengths. Pad them to one length, and mask the "
+            "padding inside model.log_weight."
+        ) from None
+    if values.dtype == object:
+        return _from_objects(where, values)
+    if not _is_numeric(values.dtype):
+        raise _refusal(where, values.dtype, values.dtype.kind)
+    return values
+
+
+def _is_numeric(dtype: np.dtype) -> bool:
+    # NumPy counts a time span as an integer.
+    return dtype.kind != "m" and (dtype == np.bool_ or jnp.issubdtype(dtype, jnp.number))
+
+
+def _from_objects(where: str, values: np.ndarray) -> np.ndarray:
+    """Numbers held as Python objects, as in a table with columns of several types."""
+    filled = np.ma.filled(values, 0)
+    for item in filled.flat:
+        if not isinstance(item, numbers.Number | np.bool_):
+            dated = hasattr(item, "year") or hasattr(item, "days")
+            kind = "V" if isinstance(item, dict) else np.asarray(item).dtype.kind
+            raise _refusal(where, repr(item), "M" if dated else kind)
+    plain = np.array(filled.tolist())
+    if plain.dtype == object:
+        huge = all(isinstance(item, int) for item in filled.flat)
+        if huge:
+            raise ValueError(f"{where} holds an integer beyond 64 bits. Use a larger unit.")
+        plain = plain.astype(float)
+    return np.ma.array(plain, mask=values.mask) if np.ma.isMaskedArray(values) else plain
+
+
+def _refusal(where: str, found: Any, kind: str) -> TypeError:
+    if kind in "Mm":
+        remedy = 'Turn dates into numbers, as in (t - t[0]) / np.timedelta64(1, "D").'
+    elif kind in "UST":
+        remedy = "Turn text into numbers, as with np.unique(labels, return_inverse=True)."
+    elif kind == "V":
+        remedy = "Pass records as a dict with one array for each field."
+    else:
+        remedy = "Store a gap as NaN, and flag its row as false in observed."
+    return TypeError(f"{where} must hold numbers, got {found}. {remedy}")
+
+
+def _as_flags(observed: Any) -> Any:
+    flags = _as_array("observed", observed)
+    return flags.filled(0) if np.ma.isMaskedArray(flags) else flags
+
+
+def _admit(data: Any, flags: Any, name: str, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Narrows the data, and turns its masks into flags. ``shape`` is (T,) or ()."""
+    flags = None if flags is None else flags.astype(bool)
+    leaves = jax.tree.leaves(data)
+    # Rows that the user has already flagged as missing may hold any mask.
+    seen = np.ones(shape, bool)
+    if any(map(np.ma.isMaskedArray, leaves)):
+        if flags is not None and not isinstance(flags, jax.core.Tracer):
+            seen = np.asarray(flags)
+        present = ~np.all([_rows_where(np.all, leaf, shape) for leaf in leaves], 0)
+        _map_named(lambda where, x: _refuse_mask(where, x, seen & present), data, name)
+        flags = present if flags is None else flags & present
+
+    def convert(where: str, leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        if not np.ma.is_masked(leaf):
+            return narrowed(np.asarray(leaf), where, series=bool(shape))
+        hidden = np.ma.getmaskarray(leaf)
+        kept = leaf.data[~_rows_where(np.any, leaf, shape)]
+        dtype = narrowed(kept, where, series=True).dtype
+        # NaN makes a model that reads a missing row fail openly.
+        blank = hidden & seen.reshape(shape + (1,) * (leaf.ndim - len(shape)))
+        values = np.where(blank, np.nan, leaf.data) if dtype.kind in "fc" else leaf.data
+        with np.errstate(over="ignore"):
+            return values.astype(dtype)
+
+    return _map_named(convert, data, name), flags
+
+
+def _rows_where(reduce: Any, leaf: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Whether all, or any, of each row of a leaf is masked."""
+    if not np.ma.isMaskedArray(leaf):
+        return np.zeros(shape, bool)
+    return reduce(np.ma.getmaskarray(leaf), tuple(range(len(shape), leaf.ndim)))
+
+
+def _refuse_mask(where: str, leaf: Any, used: np.ndarray) -> None:
+    partly = _rows_where(np.any, leaf, used.shape) & used
+    if np.any(partly):
+        row = f" in row {np.argmax(partly)}" if used.ndim else ""
+        raise ValueError(
+            f"{where} is masked{row}, but the rest of that row is not. To skip such rows, "
+            "flag them as false in observed. To use the rest, pass .filled(np.nan) and "
+            "mask the NaN inside model.log_weight."
+        )
