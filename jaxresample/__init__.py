@@ -31,6 +31,7 @@ from jaxresample._smc.model import Model
 from jaxresample._smc.online import Filter, make_filter
 from jaxresample._smc.resample import Resampled, resample
 from jaxresample._smc.results import FilterResult, FilterState, History, Status, StepInfo
+from jaxresample._smc.start import filter_state
 
 __version__ = "0.1.0"
 
@@ -51,6 +52,7 @@ __all__ = [
     "cumulative_offspring_to_ancestors",
     "effective_sample_size",
     "fearnhead_clifford",
+    "filter_state",
     "gather",
     "hilbert_order",
     "interop",

@@ -1,22 +1,25 @@
 """The particle filter over a whole data set."""
 
-import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxresample._checks.data import as_rows
 from jaxresample._checks.inputs import as_key
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme
-from jaxresample._smc.model import Model, settle_types
-from jaxresample._smc.online import make_filter
-from jaxresample._smc.options import Move, Summary
+from jaxresample._smc.ledger import reconciled
+from jaxresample._smc.model import Model
+from jaxresample._smc.options import Lookahead, Move, Summary
+from jaxresample._smc.ordering import Order
 from jaxresample._smc.results import FilterResult, FilterState, History
+from jaxresample._smc.start import as_start
+from jaxresample._smc.step import Stepper
+from jaxresample._xla.reuse import plain_call
 
 
 def particle_filter(
@@ -34,12 +37,15 @@ def particle_filter(
     in_place: bool = False,
     remat: bool = False,
     mesh: Mesh | None = None,
+    start: FilterState | FilterResult | None = None,
+    lookahead: Lookahead | None = None,
+    order: Order | None = None,
 ) -> FilterResult:
     """Draws N particles, then resamples, propagates and weighs them for each row of data.
 
     With an unbiased scheme, the exponential of the log-likelihood is unbiased at every
     threshold. Memory is O(N) unless the history or a gradient is asked for. Each call
-    traces the model again, so put repeated calls inside ``jax.jit``.
+    traces the model again, and compiles only if that gives a new program.
 
     Args:
         key: A PRNG key. Of ``jax.random.split(key, T + 1)``, the first goes to
@@ -62,6 +68,13 @@ def particle_filter(
             halves the peak memory for a large state.
         remat: Whether a gradient recomputes each step instead of storing its insides.
         mesh: The devices to shard the particles over.
+        start: A `FilterState` or a `FilterResult` to go on from, in place of
+            ``model.init``. The log-likelihood then covers its rows too.
+        lookahead: ``lookahead(previous, data_t)`` guesses the log-likelihood of the next
+            row for one particle. Ancestors are drawn by weight times the guess, which is
+            then divided out: the auxiliary particle filter.
+        order: ``order(particles)`` gives a permutation, such as `hilbert_order`'s, in
+            which the scheme sees the weights.
 
     Returns:
         The log-likelihood, the last population, and a record of each step.
@@ -77,62 +90,49 @@ def particle_filter(
         -3.1
 
     Reference:
-        Murray, Lee and Jacob (2016), Code 1.
+        Murray, Lee and Jacob (2016), Code 1. Pitt and Shephard (1999), Filtering via
+        simulation: auxiliary particle filters.
     """
     key = as_key(key)
-    init, step = make_filter(
+    stepper = Stepper(
         model,
         num_particles,
         scheme=scheme,
         ess_threshold=ess_threshold,
         summary=summary,
         move=move,
+        lookahead=lookahead,
+        order=order,
         in_place=in_place,
         mesh=mesh,
     )
-    data, observed, num_rows = _as_rows(data, observed)
-    keys = jax.random.split(key, num_rows + 1)
+    population = stepper.population
+    data, observed, num_rows = as_rows(data, observed)
+    if start is not None:
+        start = population.admit(as_start(start, population.size))
 
     def next_row(state: FilterState, row: Any) -> tuple[FilterState, Any]:
-        state, info = step(row[0], state, *row[1:])
+        state, info = population.enclose(stepper.step)(row[0], state, *row[1:])
         kept = History(state.particles, state.log_weights, info.ancestors)
         record = info.increment, info.ess, info.resampled, info.status, info.summary
         return state, (*record, kept if history else None)
 
-    state = init(keys[0])
-    blank_row = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), data)
-    state = state._replace(particles=settle_types(model, state.particles, blank_row))
-    body = jax.checkpoint(next_row, prevent_cse=False) if remat else next_row
-    state, record = lax.scan(body, state, (keys[1:], data, observed))
-    return FilterResult(state.log_likelihood, state.particles, state.log_weights, *record)
+    @population.enclose
+    def begin(key: Array, start: FilterState | None, data: Any) -> FilterState:
+        state = stepper.init(key) if start is None else reconciled(start)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), data)
+        return stepper.settle(state, blank)
 
-
-def _as_rows(data: Any, observed: ArrayLike | None) -> tuple[Any, Array | None, int]:
-    """The data and flags as arrays, and the number of rows."""
-
-    def is_column(node: Any) -> bool:
-        leaves = jax.tree.leaves(node)
-        return isinstance(node, list) and all(isinstance(x, numbers.Number) for x in leaves)
-
-    def as_array(leaf: Any) -> Array:
-        return leaf if isinstance(leaf, Array) else jnp.asarray(np.asarray(leaf))
-
-    data = jax.tree.map(as_array, data, is_leaf=is_column)
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
-    if len(lengths) != 1 or () in lengths:
-        raise ValueError(
-            "data must be arrays that share a leading time axis, got shapes "
-            f"{jax.tree.map(lambda leaf: list(leaf.shape), data)}. Let the model close "
-            "over constants; with no data, pass jnp.arange(num_steps)."
+    def run(
+        key: Array, start: FilterState | None, data: Any, observed: Any
+    ) -> FilterResult:
+        keys = jax.random.split(key, num_rows + 1)
+        body = jax.checkpoint(next_row, prevent_cse=False) if remat else next_row
+        state, record = lax.scan(
+            body, begin(keys[0], start, data), (keys[1:], data, observed)
         )
-    (shape,) = lengths
-    flags = None if observed is None else jnp.asarray(observed)
-    if flags is not None and (
-        flags.shape != shape or jnp.issubdtype(flags.dtype, jnp.inexact)
-    ):
-        raise ValueError(
-            f"observed must be {shape[0]} booleans, one for each row of data, got "
-            f"{flags.dtype} of shape {flags.shape}. For gaps stored as NaN, pass "
-            "~jnp.isnan(y)."
+        return FilterResult(
+            state.log_likelihood, state.particles, state.log_weights, *record
         )
-    return data, flags, shape[0]
+
+    return plain_call(run, key, start, data, observed)

@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxresample._numerics.log_weights import shifted
 from jaxresample._numerics.summaries import summarise
 from jaxresample._smc.results import FilterState, Status
 from jaxresample._xla.records import exportable
@@ -21,6 +23,49 @@ def first_state(particles: Any, zeros: Array) -> FilterState:
     """A state of equal weights, before any row."""
     zero = jnp.zeros(())
     return FilterState(particles, zeros, zero, zero + len(zeros), _Carry(zero, zero, zero))
+
+
+def opening_state(
+    particles: Any, log_weights: Array, total: Any, lost: float
+) -> FilterState:
+    """A state whose weights are already counted in the log-likelihood ``total + lost``."""
+    log_weights = log_weights.astype(float)
+    ess, log_mean = summarise(log_weights)
+    total = jnp.asarray(total, float) + jnp.where(jnp.isfinite(log_mean), 0, log_mean)
+    carry = _Carry(log_mean, log_mean, jnp.asarray(lost, float))
+    return FilterState(particles, log_weights, total, ess, carry)
+
+
+def after_result(state: FilterState, increments: Array) -> FilterState:
+    """The state that a run with these increments left, from its three public fields."""
+    ess, log_mean = summarise(state.log_weights)
+    counted = jnp.asarray(increments[-1] if len(increments) else log_mean)
+    # A missing row counts nothing, and leaves the mean weight to the next.
+    carry = _Carry(jnp.where(counted == 0, log_mean, counted), counted, jnp.zeros_like(ess))
+    return state._replace(ess=ess, carry=carry)
+
+
+def reconciled(state: FilterState) -> FilterState:
+    """The state as if the model had given the weights that it holds, edited or not."""
+    log_weights, total = (jnp.asarray(x, float) for x in state[1:3])
+    was, counted, roundoff = (jnp.asarray(x, float) for x in state.carry)
+    ess, log_mean = summarise(log_weights)
+    # What was not yet counted stays so, and the rest of an edit is counted at once.
+    pending = jnp.where(jnp.isfinite(was), was - counted, 0)
+    change = jnp.where(jnp.isfinite(was), log_mean - was, 0)
+    # A roundoff that this total cannot have belongs to one that the user replaced.
+    roundoff = jnp.where(
+        abs(roundoff) <= jnp.finfo(total.dtype).eps * abs(total), roundoff, 0
+    )
+    total, roundoff = _add(total, roundoff, change)
+    carry = _Carry(log_mean, log_mean - pending, roundoff)
+    return FilterState(state.particles, log_weights, total, ess, carry)
+
+
+def normalised(log_weights: Array) -> Array:
+    """Log-weights whose exponentials sum to 1, or all NaN if any is NaN."""
+    result = jax.nn.log_softmax(shifted(log_weights))
+    return jnp.where(jnp.any(jnp.isnan(log_weights)), jnp.nan, result)
 
 
 def uncounted(log_weights: Array, carry: _Carry) -> Array:

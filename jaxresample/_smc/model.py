@@ -1,6 +1,6 @@
 """A user's model, and running it over a population with its mistakes named."""
 
-import contextlib
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -55,7 +55,8 @@ def settle_types(model: Model, particles: Any, data_t: Any) -> Any:
         return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype, weak_type=weak)
 
     def propagated(previous: Any) -> Any:
-        new = _as_arrays(model.propagate(jax.random.key(0), previous, data_t))
+        key = jax.random.key(0, impl="threefry2x32")
+        new = _as_arrays(model.propagate(key, previous, data_t))
         require_same_shapes("model.propagate", new, previous)
         return new
 
@@ -81,23 +82,31 @@ def propagate(model: Model, key: Array, previous: Any, slots: Array, data_t: Any
 
 def weigh(model: Model, previous: Any, particles: Any, data_t: Any, observed: Any) -> Array:
     """``model.log_weight`` of each particle, or zeros for a missing row."""
+    return log_densities(
+        "model.log_weight", model.log_weight, (previous, particles), data_t, observed
+    )
 
-    def one(previous: Any, x: Any) -> Array:
-        value = model.log_weight(previous, x, data_t)
+
+def log_densities(
+    name: str, function: Callable[..., Any], args: Any, data_t: Any, observed: Any
+) -> Array:
+    """``function(*args, data_t)`` for each particle, or zeros for a missing row."""
+
+    def one(*args: Any) -> Array:
+        value = function(*args, data_t)
         if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
             raise ValueError(
-                "model.log_weight must return one scalar for one particle, got "
+                f"{name} must return one scalar for one particle, got "
                 f"{jax.tree.map(jnp.shape, value)}. Sum over the observation's entries."
             )
         if jnp.iscomplexobj(value) or jnp.result_type(value) == jnp.bool_:
-            raise TypeError(f"model.log_weight must be real, got {jnp.result_type(value)}.")
+            raise TypeError(f"{name} must be real, got {jnp.result_type(value)}.")
         return jnp.asarray(value, float)
 
     if observed is None:
-        return jax.vmap(one)(previous, particles)
+        return jax.vmap(one)(*args)
     # A where would let the NaN of a missing observation into the gradient.
-    zero = jax.vmap(lambda *_: jnp.zeros(()))
-    return lax.cond(observed, jax.vmap(one), zero, previous, particles)
+    return lax.cond(observed, jax.vmap(one), jax.vmap(lambda *_: jnp.zeros(())), *args)
 
 
 def advance(
@@ -141,14 +150,28 @@ def require_same_shapes(name: str, new: Any, old: Any) -> None:
 
 def _for_each(function: Callable[..., Any], key: Array, slots: Array, *args: Any) -> Any:
     """Maps a function over the slots, each with a key of its own."""
-    # A few samplers, such as jax.random.poisson, accept only JAX's own keys. Those give
-    # the same draws, and are also what a state that holds a key gets.
-    with contextlib.suppress(NotImplementedError, TypeError, ValueError):
-        results = jax.vmap(function)(keys_for(key, slots, UNROLLED), *args)
-        dtypes = (leaf.dtype for leaf in jax.tree.leaves(results))
-        if not any(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes):
-            return results
-    return jax.vmap(function)(keys_for(key, slots), *args)
+    # Tracing runs nothing, so a model that turns our keys down still runs only once.
+    each = jax.jit(
+        lambda impl, *args: jax.vmap(function)(keys_for(key, slots, impl), *args),
+        static_argnums=0,
+        inline=True,
+    )
+    unrolled = jax.config.jax_threefry_partitionable and not jax.config.jax_disable_jit
+    return each(UNROLLED if unrolled and _accepts(each, args) else "threefry2x32", *args)
+
+
+def _accepts(each: Any, args: Any) -> bool:
+    """Whether a model can do with `UNROLLED` keys. JAX's own give the same draws."""
+    try:
+        results = each.eval_shape(UNROLLED, *args)
+    except (NotImplementedError, TypeError, ValueError) as error:
+        # As from jax.random.poisson, or from mixing our keys with others.
+        if re.search("threefry|unrolled", str(error), re.IGNORECASE):
+            return False
+        raise
+    # A state that holds a key must hold one of JAX's own.
+    dtypes = (leaf.dtype for leaf in jax.tree.leaves(results))
+    return not any(jnp.issubdtype(dtype, jax.dtypes.prng_key) for dtype in dtypes)
 
 
 def _as_arrays(state: Any) -> Any:

@@ -1,27 +1,26 @@
-"""The paper's Code 1 as an init and a step, for data that arrives a row at a time."""
+"""The filter as an init and a step, for data that arrives a row at a time."""
 
+import functools
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxresample._checks.inputs import as_key, as_size
-from jaxresample._random.keys import keys_for
+from jaxresample._checks.data import as_row
+from jaxresample._checks.inputs import as_key
 from jaxresample._schemes.strata import systematic
-from jaxresample._schemes.types import Scheme, require_scheme
+from jaxresample._schemes.types import Scheme
 from jaxresample._smc.ledger import _Carry as _Carry  # Pickles look for it here.
-from jaxresample._smc.ledger import first_state, next_state, status_of, uncounted
-from jaxresample._smc.model import Model, require_model, settle_types
-from jaxresample._smc.options import Move, Summary, moving, summarising
-from jaxresample._smc.population import hold
-from jaxresample._smc.resample import Resampler, as_threshold
+from jaxresample._smc.ledger import reconciled
+from jaxresample._smc.model import Model
+from jaxresample._smc.options import Lookahead, Move, Summary
+from jaxresample._smc.ordering import Order
 from jaxresample._smc.results import FilterState, StepInfo
-from jaxresample._xla.control import indices
+from jaxresample._smc.start import as_state
+from jaxresample._smc.step import Stepper
 
 
 class Filter(NamedTuple):
@@ -30,7 +29,8 @@ class Filter(NamedTuple):
     Attributes:
         init: ``init(key)`` gives the first `FilterState`.
         step: ``step(key, state, data_t, observed=None)`` resamples, propagates and
-            weighs, and gives the new `FilterState` and a `StepInfo`.
+            weighs, and gives the new `FilterState` and a `StepInfo`. Log-weights that
+            were edited in between count as if the model had given them.
     """
 
     init: Callable[[Array], FilterState]
@@ -47,6 +47,8 @@ def make_filter(
     move: Move | None = None,
     in_place: bool = False,
     mesh: Mesh | None = None,
+    lookahead: Lookahead | None = None,
+    order: Order | None = None,
 ) -> Filter:
     """Builds the init and step functions that `particle_filter` scans over its data.
 
@@ -60,6 +62,8 @@ def make_filter(
         in_place: Whether to overwrite the population. Outside a loop this saves memory
             only with ``jax.jit(step, donate_argnums=1)``.
         mesh: The devices to shard the particles over.
+        lookahead: A guess at the next row's log-likelihood, to resample by.
+        order: The order in which the scheme sees the particles.
 
     Returns:
         The pair ``(init, step)``.
@@ -75,57 +79,44 @@ def make_filter(
         >>> print(jnp.exp(state.log_likelihood).round(3))
         0.5
     """
-    require_model(model)
-    require_scheme(scheme)
-    size = as_size(num_particles, "num_particles", least=1)
-    population = hold(size, in_place, mesh)
-    resample = Resampler(population, scheme, as_threshold(ess_threshold), size)
-    moved, report = moving(move, population), summarising(summary, population)
-    settled = population.adopt(partial(settle_types, model), [0])
+    stepper = Stepper(
+        model,
+        num_particles,
+        scheme=scheme,
+        ess_threshold=ess_threshold,
+        summary=summary,
+        move=move,
+        lookahead=lookahead,
+        order=order,
+        in_place=in_place,
+        mesh=mesh,
+    )
+    population = stepper.population
 
+    @jax.jit
+    @population.enclose
     def init(key: Array) -> FilterState:
-        particles = population.initial(model, as_key(key))
-        return first_state(particles, population.place(jnp.zeros(size)))
+        return stepper.init(as_key(key))
 
+    @jax.jit
+    @population.enclose
     def step(
         key: Array, state: FilterState, data_t: Any, observed: ArrayLike | None = None
     ) -> tuple[FilterState, StepInfo]:
-        _require_state(state, size)
-        resample_key, move_key, model_key = keys_for(as_key(key), indices(3))
-        observed, previous = _as_flag(observed), settled(state.particles, data_t)
-
-        weights = state.log_weights, state.ess, state.carry.log_mean
-        old = resample(resample_key, previous, *weights)
-        old = old._replace(log_weights=uncounted(old.log_weights, state.carry))
-        previous = moved(move_key, old, data_t)
-
-        particles, gain = population.advance(model, model_key, previous, data_t, observed)
-        log_weights = population.place(old.log_weights + gain)
-
-        state, increment = next_state(state, particles, log_weights, observed)
-        record = increment, state.ess, jnp.asarray(old.resampled), status_of(increment)
-        return state, StepInfo(*record, old.ancestors, report(particles, log_weights))
-
-    return Filter(jax.jit(population.enclose(init)), jax.jit(population.enclose(step)))
-
-
-def _require_state(state: Any, size: int) -> None:
-    if not isinstance(state, FilterState):
-        raise TypeError(
-            f"state must be a FilterState, got {type(state).__name__}. Call "
-            "step(key, state, data_t) with the state from init or from the last step."
+        data_t, flag = as_row(data_t, observed)
+        state = stepper.settle(
+            reconciled(as_state(state, "state", population.size)), data_t
         )
-    if state.log_weights.shape != (size,):
-        raise ValueError(
-            f"This filter has num_particles = {size}, but the state's log_weights have "
-            f"shape {state.log_weights.shape}. Use jax.vmap for a batch of states."
-        )
+        return stepper.step(as_key(key), state, data_t, flag)
 
+    # jax.jit would narrow what is still on the host, and drop its masks, in silence.
+    @functools.wraps(step, updated=())
+    def from_host(
+        key: Array, state: FilterState, data_t: Any, observed: ArrayLike | None = None
+    ) -> tuple[FilterState, StepInfo]:
+        state = population.admit(as_state(state, "state", population.size))
+        return step(key, state, *as_row(data_t, observed))
 
-def _as_flag(observed: ArrayLike | None) -> Array | None:
-    if observed is not None and jnp.shape(observed) != ():
-        raise ValueError(
-            f"observed must be one flag for the row, got shape {jnp.shape(observed)}. "
-            "Mask parts of an observation inside model.log_weight."
-        )
-    return None if observed is None else jnp.asarray(observed, bool)
+    for method in ("trace", "lower", "eval_shape", "clear_cache"):
+        setattr(from_host, method, getattr(step, method))
+    return Filter(init, from_host)

@@ -12,6 +12,7 @@ from jaxresample._ancestry.copying import copy_in_place, gather
 from jaxresample._ancestry.permutation import permute
 from jaxresample._schemes.types import Scheme, Weighted
 from jaxresample._smc.model import Model, advance, initial_particles
+from jaxresample._smc.survivors import differentiated_as, reweighted, stand_ins
 from jaxresample._xla.blocks import at_even_length, overwrite
 from jaxresample._xla.control import indices, only_if
 from jaxresample._xla.indexing import take
@@ -29,6 +30,10 @@ class Population:
     def enclose(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Wraps the filter's ``init`` or ``step``."""
         return function
+
+    def admit(self, state: Any) -> Any:
+        """Brings a state that may have been made on other devices within reach."""
+        return state
 
     def adopt(self, function: Any, split: Collection[int] = ()) -> Any:
         """Wraps code that holds the user's. Arguments ``split`` have a particle axis."""
@@ -71,14 +76,25 @@ class Population:
         """Runs ``function(slots, particles)``, which gives particles and a vector."""
         return at_even_length(function, slots, particles)
 
-    def advance(self, model: Model, key: Array, previous: Any, *row: Any) -> Any:
-        """Propagates and weighs all particles."""
+    def advance(
+        self, model: Model, key: Array, previous: Any, log_weights: Array, *row: Any
+    ) -> tuple[Any, Array]:
+        """Propagates all particles, and adds the row's log-weights to their own."""
 
         def run(key: Array, slots: Array, previous: Any, *row: Any) -> Any:
             return self.map(lambda i, x: advance(model, key, x, i, *row), slots, previous)
 
-        slots = self.place(indices(self.size))
-        return self.place(self.adopt(run, [1, 2])(key, slots, previous, *row))
+        traced = jax.jit(self.adopt(run, [1, 2]), inline=True)
+        given = self.place((indices(self.size), previous))
+        new = self.place(traced(key, *given, *row))
+        # Derivatives come from a twin of this step in which live particles stand in for
+        # all that end up dead. A twin would repeat a model's callbacks.
+        if not (
+            jax.config.jax_disable_jit or traced.trace(key, *given, *row).jaxpr.effects
+        ):
+            twins = stand_ins(given, reweighted(log_weights, new[1]))
+            new = differentiated_as(self.place(traced(key, *self.place(twins), *row)), new)
+        return new[0], self.place(reweighted(log_weights, new[1]))
 
 
 class InPlace(Population):
@@ -105,8 +121,10 @@ class InPlace(Population):
         return overwrite(lambda slots, _: initial_particles(model, key, slots), blank)
 
     def map(self, function: Any, slots: Array, particles: Any) -> Any:
-        blank = jnp.zeros(self.size)
-        return overwrite(lambda here, old: function(here, old[0]), (particles, blank))
+        def update(here: Array, old: Any) -> Any:
+            return function(take(slots, here), old[0])
+
+        return overwrite(update, (particles, jnp.zeros(self.size)))
 
 
 class OnMesh(Spread, Population):

@@ -1,5 +1,6 @@
 """One resampling step, with its bookkeeping."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,13 +10,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.copying import count_particles
+from jaxresample._checks.data import on_device
 from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
 from jaxresample._checks.require import is_traced, require
 from jaxresample._numerics.log_weights import shifted
 from jaxresample._numerics.summaries import summarise
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, Weighted, require_scheme
+from jaxresample._smc.ordering import Order, Sorting, sorter
 from jaxresample._smc.population import Population, hold
+from jaxresample._smc.scale import for_shifted
+from jaxresample._smc.survivors import differentiated_as
 from jaxresample._xla.control import indices
 from jaxresample._xla.explicit import replicated, sharded_like
 from jaxresample._xla.records import exportable
@@ -47,6 +52,7 @@ def resample(
     ess_threshold: ArrayLike = 1.0,
     num_samples: int | None = None,
     in_place: bool = False,
+    order: Order | None = None,
 ) -> Resampled:
     """Resamples a weighted population if its effective sample size is low.
 
@@ -64,6 +70,8 @@ def resample(
             and 1 is always. It may be traced.
         num_samples: The new number of particles. Changing it needs a threshold of 1.
         in_place: Whether to use `permute` and `copy_in_place`.
+        order: ``order(particles)`` gives a permutation, such as `hilbert_order`'s, in
+            which the scheme sees the weights. Ancestors index the particles as given.
 
     Returns:
         The particles, their log-weights, their ancestors, and whether it resampled.
@@ -92,8 +100,9 @@ def resample(
             f"Going from {size} to {num_samples} particles needs a concrete "
             "ess_threshold=1 and in_place=False, since shapes cannot depend on the ESS."
         )
-    particles = jax.tree.map(jnp.asarray, particles)
-    resampler = Resampler(hold(size, in_place), scheme, threshold, num_samples)
+    particles = on_device(particles, "particles")
+    population, scheme = hold(size, in_place), for_shifted(scheme, offset)
+    resampler = Resampler(population, scheme, threshold, num_samples, sorter(order))
     whole = jax.tree.map(replicated, particles)
     new = resampler(key, whole, log_weights, *summarise(log_weights))
     return new._replace(
@@ -121,13 +130,14 @@ class Resampler(NamedTuple):
     scheme: Scheme
     threshold: Any
     num_samples: int
+    sort: Callable[[Any, Array], Sorting]
 
     def __call__(
         self, key: Array, particles: Any, log_weights: Array, ess: Array, log_mean: Array
     ) -> Resampled:
         """``resampled`` is a Python bool if it does not depend on the weights."""
         due = self.population.adopt(self._is_due)(ess)
-        draw = partial(self._draw, key, log_weights, log_mean)
+        draw = partial(self._draw, key, particles, log_weights, log_mean)
         kept = Weighted(indices(len(log_weights)), log_weights)
         particles, drawn = self.population.renew(due, draw, particles, kept)
         return Resampled(particles, drawn.log_weights, drawn.ancestors, due)
@@ -139,14 +149,23 @@ class Resampler(NamedTuple):
         # Negated, so that a NaN resamples.
         return (share >= 1) | ((share > 0) & ~(ess >= share * self.population.size))
 
-    def _draw(self, key: Array, log_weights: Array, log_mean: Array) -> Weighted:
-        drawn = self.population.draw(self.scheme, key, log_weights, self.num_samples)
+    def _draw(
+        self, key: Array, particles: Any, log_weights: Array, log_mean: Array
+    ) -> Weighted:
+        population, sorting = self.population, self.sort(particles, log_weights)
+        drawn = population.draw(self.scheme, key, sorting.log_weights, self.num_samples)
         _require_draw(drawn, self.num_samples)
-        drawn = self.population.arrange(drawn)
-        if not isinstance(drawn, Weighted):
-            score = _gradient_only(self.population.look_up(shifted(log_weights), drawn))
-            drawn = Weighted(drawn, lax.stop_gradient(log_mean) + score)
-        return Weighted(*map(jnp.astype, drawn, (jnp.int32, log_weights.dtype)))
+        if isinstance(drawn, Weighted):
+            ancestors = sorting.unsorted(drawn.ancestors)
+            ancestors, new = population.arrange(Weighted(ancestors, drawn.log_weights))
+        else:
+            ancestors = population.arrange(sorting.unsorted(drawn))
+            chosen = population.look_up(shifted(log_weights), ancestors)
+            new = lax.stop_gradient(log_mean) + differentiated_as(
+                chosen, jnp.zeros_like(chosen)
+            )
+        new = sorting.vouched(new.astype(log_weights.dtype))
+        return Weighted(ancestors.astype(jnp.int32), new)
 
 
 def _require_draw(drawn: Any, num_samples: int) -> None:
@@ -158,13 +177,3 @@ def _require_draw(drawn: Any, num_samples: int) -> None:
             "ancestors, or a Weighted with as many log-weights; got "
             f"{jax.tree.map(jax.typeof, drawn)}."
         )
-
-
-@jax.custom_jvp
-def _gradient_only(x: Array) -> Array:
-    """``x - stop_gradient(x)``, which costs nothing unless it is differentiated."""
-    # The select, which XLA folds away, keeps the result batched like its tangent.
-    return lax.select(False, x, jnp.zeros_like(x))
-
-
-_gradient_only.defjvps(lambda tangent, _, x: tangent)

@@ -17,6 +17,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, use_abstra
 from jaxresample import sharded
 from jaxresample._ancestry.conversions import as_ancestors
 from jaxresample._checks.inputs import require_usable
+from jaxresample._checks.require import is_traced
 from jaxresample._schemes import strata
 from jaxresample._schemes.types import Scheme
 from jaxresample._xla.explicit import is_explicit
@@ -73,6 +74,17 @@ class Spread:
             )
 
         return with_auto_axes
+
+    def admit(self, state: Any) -> Any:
+        def moved(leaf: Any) -> Any:
+            if is_traced(leaf) or not isinstance(leaf, Array):
+                return leaf
+            if leaf.sharding.device_set == set(self.mesh.devices.flat):
+                return leaf
+            spec = P(self.axes) if leaf.shape[:1] == (self.size,) else P()
+            return jax.device_put(leaf, NamedSharding(self.mesh, spec))
+
+        return jax.tree.map(moved, state)
 
     def adopt(self, function: Any, split: Collection[int] = ()) -> Any:
         def adopted(*args: Any) -> Any:
