@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxresample._numerics.elementary import log
 from jaxresample._numerics.fixed_point import multiply_high
@@ -19,10 +20,14 @@ def threefry(seed: Seed, first: Array | int, second: Array | int) -> Seed:
     keys = (*seed, seed[0] ^ seed[1] ^ 0x1BD11BDA)
     x = jnp.asarray(first).astype(jnp.uint32) + keys[0]
     y = jnp.asarray(second).astype(jnp.uint32) + keys[1]
+    x, y = jnp.broadcast_arrays(x, y)
     for group in range(1, 6):
+        # These are traced several times faster as lax operations than as operators.
         for rotation in _ROTATIONS[(group - 1) % 2]:
-            x = x + y
-            y = ((y << rotation) | (y >> (32 - rotation))) ^ x
+            x = lax.add(x, y)
+            high = lax.shift_left(y, np.uint32(rotation))
+            low = lax.shift_right_logical(y, np.uint32(32 - rotation))
+            y = lax.bitwise_xor(lax.bitwise_or(high, low), x)
         x = x + keys[group % 3]
         y = y + (keys[(group + 1) % 3] + group)
     return x, y
@@ -39,10 +44,31 @@ def seed_from(key: Array, stream: int = 0) -> Seed:
     return seed
 
 
+def unhashed_seed(key: Array) -> Seed:
+    """A seed independent of every `seed_from` the key, that needs no code to hash it."""
+    words = jax.random.key_data(key).ravel()
+    if len(words) != 2:
+        return seed_from(key, 0x63686169)
+    # Threefry's streams are independent for any two keys, however alike.
+    return words[0] ^ np.uint32(0x9E3779B9), words[1] ^ np.uint32(0x6A09E667)
+
+
+def in_loop(seed: Seed, step: Array) -> Seed:
+    """The same seed, tied to a loop's step: the CPU would hoist it as eight kernels."""
+    return lax.platform_dependent(
+        cpu=lambda: lax.optimization_barrier((seed, step))[0], default=lambda: seed
+    )
+
+
 def random_bits(seed: Seed, index: Array | int = 0, step: Array | int = 0) -> Array:
     """A uniform uint64, read as a number in [0, 1), for each (index, step)."""
     words = threefry(seed, index, step)
     return _join(*(stored_pair(*words) if jnp.ndim(index) else words))
+
+
+def fused_bits(seed: Seed, index: Array | int, step: Array | int) -> Array:
+    """`random_bits` left to fuse with their consumer, which must hold no gather."""
+    return _join(*threefry(seed, index, step))
 
 
 def uniform_index(bits: Array, size: int) -> tuple[Array, Array]:
@@ -62,14 +88,14 @@ def log_uniform(bits: Array) -> Array:
 
 def random_log_uniform(seed: Seed, index: Array, step: Array | int = 0) -> Array:
     """A `log_uniform` for each (index, step)."""
-    return stored(log_uniform(_join(*threefry(seed, index, step))))
+    return stored(log_uniform(fused_bits(seed, index, step)))
 
 
 def random_proposal(
     seed: Seed, index: Array, step: Array, size: int
 ) -> tuple[Array, Array]:
     """A `uniform_index` below ``size`` and a `log_uniform`, for each (index, step)."""
-    proposal, bits = uniform_index(_join(*threefry(seed, index, step)), size)
+    proposal, bits = uniform_index(fused_bits(seed, index, step), size)
     return stored_pair(proposal, log_uniform(bits))
 
 

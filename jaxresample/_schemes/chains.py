@@ -7,31 +7,36 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxresample._numerics.fixed_point import cumulative_weights
+from jaxresample._numerics.elementary import exp
+from jaxresample._numerics.fixed_point import coarse_total, multiply_high, quantise
 from jaxresample._numerics.log_weights import shifted
 from jaxresample._random import bits
-from jaxresample._schemes.multinomial import independent_draws
-from jaxresample._xla.control import indices, only_if, pad, padded, while_any
+from jaxresample._random.bits import Seed
+from jaxresample._xla.control import indices, only_if, pad, padded, varying_like
 from jaxresample._xla.fusion import stored
-from jaxresample._xla.indexing import add_at, take
+from jaxresample._xla.indexing import take
+from jaxresample._xla.loops import collect, in_blocks
 from jaxresample._xla.scans import prefix_sum
 
-# Independent streams of one key.
+# Independent streams of one key. The chains have one seed, and take ``~stream`` as a
+# step or an index that no chain has.
 START, FIRST, STEPS, OFFSETS, EXACT = range(5)
 
 
-class Proposal(NamedTuple):
-    """For each chain a particle, its log-weight, and the log of a uniform."""
+class Particle(NamedTuple):
+    """For each chain, a particle and its log-weight."""
 
-    j: Array
+    i: Array
     log_w: Array
-    log_u: Array
 
 
-# Gives the proposals of the n-th step.
-Proposals = Callable[[Array], Proposal]
+# A particle, and the log of the uniform that decides on it.
+Proposal = tuple[Particle, Array]
+# Gives the proposal of each of several steps, which are drawn together.
+Propose = Callable[[Array], list[Proposal]]
 
 
 def log_ratios(log_weights: Array, bound: Array | None = None) -> Array:
@@ -39,104 +44,175 @@ def log_ratios(log_weights: Array, bound: Array | None = None) -> Array:
     return stored(shifted(log_weights, bound).astype(jnp.float32))
 
 
-def own_particles(key: Array, log_w: Array, num_chains: int) -> Proposal:
-    """Chain ``i`` proposes particle ``i``, in whole rounds of N chains.
+def mean_ratio(log_w: Array) -> Array:
+    """The mean of the weights whose largest is 1, low by at most 2**-31."""
+    return coarse_total(_weights(log_w)).astype(jnp.float32) * (2.0**-31 / len(log_w))
 
-    The rest propose uniform ones: going on in order would favour the first particles.
+
+def where(condition: Array, j: Particle, k: Particle) -> Particle:
+    """``j`` in the chains where the condition holds, and ``k`` in the others."""
+    return Particle(jnp.where(condition, j.i, k.i), jnp.where(condition, j.log_w, k.log_w))
+
+
+def own_particle(seed: Seed, log_w: Array, num_chains: int) -> Particle:
+    """Particle ``i`` for chain ``i``, in whole rounds of N chains.
+
+    The rest get uniform ones: going on in order would favour the first particles.
     """
     i, size = indices(padded(num_chains)), len(log_w)
-    log_u = bits.random_log_uniform(bits.seed_from(key, FIRST), i)
     if num_chains == size:
-        return Proposal(jnp.minimum(i, size - 1), pad(log_w), log_u)
-    anywhere, _ = bits.uniform_index(bits.random_bits(bits.seed_from(key, START), i), size)
-    j = jnp.where(i < num_chains // size * size, i % size, anywhere)
-    return Proposal(j, take(log_w, j), log_u)
+        return Particle(jnp.minimum(i, size - 1), pad(log_w))
+    own = i % size
+    if num_chains % size:
+        anywhere, _ = bits.uniform_index(bits.random_bits(seed, i, ~START), size)
+        own = jnp.where(i < num_chains // size * size, own, anywhere)
+    return Particle(own, take(log_w, own))
 
 
-def uniform_proposals(key: Array, log_w: Array, num_chains: int) -> Proposals:
-    """Each chain proposes a uniform particle of its own."""
-    seed = bits.seed_from(key, STEPS)
+def own_proposal(seed: Seed, log_w: Array, num_chains: int) -> Proposal:
+    """Each chain's `own_particle`, and the log of a uniform."""
+    log_u = bits.random_log_uniform(seed, indices(padded(num_chains)), ~FIRST)
+    return own_particle(seed, log_w, num_chains), log_u
 
-    def propose(n: Array) -> Proposal:
-        j, log_u = bits.random_proposal(seed, indices(padded(num_chains)), n, len(log_w))
-        return Proposal(j, take(log_w, j), log_u)
+
+def uniform_proposals(seed: Seed, log_w: Array, num_chains: int) -> Propose:
+    """Each chain proposes a uniform particle, independently of the others."""
+
+    def propose(n: Array) -> list[Proposal]:
+        rows = _uniform_rows(seed, len(log_w), padded(num_chains), n)
+        return [
+            (Particle(j, take(log_w, j)), log_u) for j, log_u in zip(*rows, strict=True)
+        ]
 
     return propose
 
 
-def rotated_proposals(key: Array, log_w: Array, num_chains: int) -> Proposals:
+def rotated_proposals(seed: Seed, log_w: Array, num_chains: int) -> Propose:
     """Chain ``i`` proposes particle ``(i + d) % N``, with one uniform ``d`` for all."""
-    seed, offsets = bits.seed_from(key, STEPS), bits.seed_from(key, OFFSETS)
-    size, length = len(log_w), padded(num_chains)
-    ring = stored(jnp.resize(indices(size), (length + size,)))
-    log_ring = stored(take(log_w, ring))
+    size, i = len(log_w), indices(padded(num_chains))
+    own = i if len(i) <= size else stored(i % size)
+    ring = stored(jnp.resize(log_w, len(i) + size))
 
-    def propose(n: Array) -> Proposal:
-        d, _ = bits.uniform_index(bits.random_bits(offsets, 0, n), size)
-        j, log_w_j = (lax.dynamic_slice_in_dim(x, d, length) for x in (ring, log_ring))
-        return Proposal(j, log_w_j, bits.random_log_uniform(seed, indices(length), n))
+    def rotated(d: Array) -> Particle:
+        log_w_j = lax.dynamic_slice_in_dim(ring, d.astype(jnp.uint32), len(i))
+        return Particle(rotate(own, d, size), log_w_j)
+
+    def propose(n: Array) -> list[Proposal]:
+        tied = bits.in_loop(seed, n)
+        offsets = stored(bits.uniform_index(bits.fused_bits(tied, ~OFFSETS, n), size)[0])
+        rows = bits.random_log_uniform(tied, i[None], n[:, None])
+        return [(rotated(d), log_u) for d, log_u in zip(offsets, rows, strict=True)]
 
     return propose
 
 
-def for_steps(num_steps: Array, step: Callable[[Array, Array], Array], k: Array) -> Array:
-    """``for n in range(num_steps): k = step(n, k)``."""
+def rotate(i: Array, d: Array, size: int) -> Array:
+    """``(i + d) % size`` for ``i`` and ``d`` below ``size``, without passing int32."""
+    j = i - (size - d)
+    return jnp.where(j < 0, j + size, j)
 
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        n, k = state
-        return n + 1, jnp.where(n < num_steps, step(n, k), k)
 
-    return while_any(lambda state: state[0] < num_steps, advance, (jnp.int32(0), k))[1]
+def for_steps(
+    num_steps: Array | int,
+    propose: Propose,
+    step: Callable[[Particle, Particle, Array], Particle],
+    start: Particle,
+    log_w: Array,
+) -> Array:
+    """Where the chains end that repeat ``k = step(k, j, log_u)`` on new proposals."""
+
+    def run(steps: Array, i: Array) -> Array:
+        k = Particle(i, take(log_w, i))
+        whole = isinstance(num_steps, int) and num_steps % len(steps) == 0
+        for n, proposal in zip(steps, propose(steps), strict=True):
+            moved = step(k, *proposal)
+            k = moved if whole else where(n < num_steps, moved, k)
+        return k.i
+
+    return in_blocks(num_steps, run, start.i, len(start.i))
 
 
 def propose_while(
-    refused: Callable[[Proposal], Array],
+    refused: Callable[[Particle, Array], Array],
     first: Proposal | None,
-    key: Array,
+    seed: Seed,
     log_w: Array,
     num_chains: int,
     patience: int,
-    log_weights: Array,
+    draw: Callable[[int], Array],
 ) -> Array:
     """Each chain's first proposal that is not refused: ``first``, and then uniform ones.
 
     All retries have one law, so they are made as a pool and dealt to the waiting chains
-    in order. If fewer than 1 in ``patience`` is accepted, `exact_draws` from
-    ``log_weights`` fill the pool: far below a loose bound, ``log_w`` has lost digits.
+    in order. If fewer than 1 in ``patience`` is accepted, ``draw(size)`` fills the pool.
     """
     size = padded(num_chains)
-    block = padded(max(size // 8, 64))
-    propose = uniform_proposals(key, log_w, block)
-    waiting = indices(size) < num_chains
-    waiting = stored((waiting & (refused(first) if first else True)).astype(jnp.int32))
-    queue = prefix_sum(waiting) if first else jnp.array([num_chains], jnp.int32)
-    State = tuple[Array, Array, Array]
+    width = 32 * max(-(-size // 256), 2)
 
-    def unfinished(state: State) -> Array:
-        proposed, filled = state[0].astype(jnp.int64) * block, state[1].astype(jnp.int64)
-        return (state[1] < queue[-1]) & (proposed <= patience * (filled + 4))
+    def attempt(rounds: Array) -> Array:
+        j, log_u = _uniform_rows(seed, len(log_w), width, rounds)
+        return j | -refused(Particle(j, take(log_w, j)), log_u).astype(jnp.int32)
 
-    def next_round(state: State) -> State:
-        n, filled, pool = state
-        proposal = propose(n)
-        # One more than the particle if it is accepted, and otherwise 0.
-        found = stored((proposal.j + 1) * (~refused(proposal)).astype(jnp.int32))
-        accepted = ((found > 0) & unfinished(state)).astype(jnp.int32)
-        count = filled + prefix_sum(accepted)
-        return n + 1, count[-1], add_at(pool, count - accepted, (found - 1) * accepted)
+    def retries(needed: Array | int) -> Array:
+        def unfinished(rounds: Array, count: Array) -> Array:
+            allowed = patience * (count.astype(jnp.int64) + 4)
+            return (count < needed) & (rounds.astype(jnp.int64) * width <= allowed)
 
-    start = jnp.int32(0), jnp.int32(0), jnp.zeros(size, jnp.int32)
-    _, filled, pool = while_any(unfinished, next_round, start)
+        count, pool = collect(attempt, unfinished, width, size)
+        return only_if(
+            count < needed, lambda: jnp.where(indices(size) < count, pool, draw(size)), pool
+        )
 
-    def topped_up() -> Array:
-        return jnp.where(indices(size) < filled, pool, exact_draws(key, log_weights, size))
-
-    pool = only_if(filled < queue[-1], topped_up, pool)
     if first is None:
-        return pool[:num_chains]
-    return jnp.where(waiting, stored(take(pool, queue - waiting)), first.j)[:num_chains]
+        return retries(num_chains)[:num_chains]
+    waiting = stored((refused(*first) & (indices(size) < num_chains)).astype(jnp.int32))
+    queue = prefix_sum(waiting)
+    dealt = take(retries(queue[-1]), queue - waiting)
+    # Arithmetic, as a choice beside a gather becomes a branch that cannot be predicted.
+    return (first[0].i + waiting * (dealt - first[0].i))[:num_chains]
 
 
-def exact_draws(key: Array, log_w: Array, size: int) -> Array:
-    """Independent draws from the law that the chains converge to."""
-    return independent_draws(bits.seed_from(key, EXACT), cumulative_weights(log_w), size)
+def redrawn(ancestors: Array, everyone: Array | bool, seed: Seed, log_w: Array) -> Array:
+    """Puts `exact_draws` in place of the ancestors of weight zero, or of all of them."""
+    ends = jnp.where(everyone, -jnp.inf, take(log_w, ancestors))
+
+    def redraw() -> Array:
+        return jnp.where(ends == -jnp.inf, exact_draws(seed, log_w, len(ends)), ancestors)
+
+    # On the CPU the least of floats is one kernel to compile, and any of flags is four.
+    return only_if(jnp.min(ends, initial=0) == -jnp.inf, redraw, ancestors)
+
+
+def exact_draws(seed: Seed, log_w: Array, size: int) -> Array:
+    """Independent draws from log-weights whose largest is 0.
+
+    This is a fallback, so it bisects, which compiles faster than `multinomial`'s search.
+    """
+    weights = _weights(log_w)
+    cumulative = prefix_sum(quantise(weights, coarse_total(weights)))
+    uniforms = bits.fused_bits(seed, indices(padded(size)), ~EXACT)
+    points = stored(multiply_high(uniforms, cumulative[-1]))
+    levels, last = (len(log_w) - 1).bit_length(), len(log_w) - 1
+
+    def halve(level: Array, k: Array) -> Array:
+        stride = jnp.uint32(1 << levels >> 1) >> level.astype(jnp.uint32)
+        below = take(cumulative, jnp.minimum(k + (stride - 1), last)) <= points
+        return k + (stride & -below.astype(jnp.uint32))
+
+    def bisect(unroll: bool) -> Array:
+        start = varying_like(jnp.zeros(len(points), jnp.uint32), points)
+        return lax.fori_loop(np.int32(0), np.int32(levels), halve, start, unroll=unroll)
+
+    # A pass for each level lets the CPU overlap the loads of many points.
+    found = lax.platform_dependent(cpu=lambda: bisect(False), default=lambda: bisect(True))
+    return found.astype(jnp.int32)[:size]
+
+
+def _uniform_rows(seed: Seed, size: int, width: int, n: Array) -> tuple[Array, Array]:
+    return bits.random_proposal(
+        bits.in_loop(seed, n), indices(width)[None], n[:, None], size
+    )
+
+
+def _weights(log_w: Array) -> Array:
+    return stored(exp(pad(log_w, -jnp.inf)))

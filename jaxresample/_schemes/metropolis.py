@@ -10,13 +10,16 @@ from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_numbers, as_problem, as_scalar
 from jaxresample._checks.require import is_traced, require
-from jaxresample._numerics.summaries import exact_mean_weight
+from jaxresample._random.bits import Seed, unhashed_seed
 from jaxresample._schemes import chains
-from jaxresample._xla.control import kernel, only_if
-from jaxresample._xla.indexing import take
+from jaxresample._schemes.chains import Particle
+from jaxresample._xla.control import kernel
+from jaxresample._xla.loops import known_count
 
 # Beyond this automatic length, exact draws replace the chains.
 MAX_AUTOMATIC_STEPS = 512
+
+Proposals = Callable[[Seed, Array, int], chains.Propose]
 
 
 def metropolis(
@@ -52,7 +55,7 @@ def metropolis(
         Murray, Lee and Jacob (2016), section 2.1 and Code 2.
     """
     problem = as_problem(key, log_weights, num_samples)
-    return _run(*problem, *_as_length(num_steps, tolerance), chains.uniform_proposals)
+    return _start(*problem, num_steps, tolerance, chains.uniform_proposals)
 
 
 def megopolis(
@@ -89,7 +92,7 @@ def megopolis(
         coalesced resampling on GPUs.
     """
     problem = as_problem(key, log_weights, num_samples)
-    return _run(*problem, *_as_length(num_steps, tolerance), chains.rotated_proposals)
+    return _start(*problem, num_steps, tolerance, chains.rotated_proposals)
 
 
 def metropolis_steps(beta: ArrayLike, tolerance: ArrayLike = 0.01) -> Array:
@@ -131,41 +134,47 @@ def _as_tolerance(tolerance: ArrayLike) -> Any:
     return value
 
 
-def _as_length(num_steps: ArrayLike | None, tolerance: ArrayLike) -> tuple[Any, Any]:
-    tolerance = _as_tolerance(tolerance)
-    if num_steps is None:
-        return None, tolerance
-    steps = as_scalar(num_steps, "num_steps", integer=True)
-    require(
-        lambda: (steps >= 0) & (steps >> 31 == 0),
-        "num_steps must be at least 0 and fit in int32.",
-    )
-    return steps.astype(jnp.int32), tolerance
+def _start(
+    key: Array,
+    log_weights: Array,
+    num_samples: int,
+    num_steps: ArrayLike | None,
+    tolerance: ArrayLike,
+    proposals: Proposals,
+) -> Array:
+    tolerance, steps, known = _as_tolerance(tolerance), None, None
+    if num_steps is not None:
+        steps = as_scalar(num_steps, "num_steps", integer=True)
+        require(
+            lambda: (steps >= 0) & (steps >> 31 == 0),
+            "num_steps must be at least 0 and fit in int32.",
+        )
+        known = known_count(steps, key, log_weights)
+        steps = steps.astype(jnp.int32) if known is None else None
+    return _run(key, log_weights, num_samples, steps, known, tolerance, proposals)
 
 
-@kernel("num_samples", "proposals")
+@kernel("num_samples", "known_steps", "proposals")
 def _run(
     key: Array,
     log_weights: Array,
     num_samples: int,
-    num_steps: Array | None,
+    traced_steps: Array | None,
+    known_steps: int | None,
     tolerance: Array,
-    proposals: Callable[[Array, Array, int], chains.Proposals],
+    proposals: Proposals,
 ) -> Array:
-    log_w, too_long = chains.log_ratios(log_weights), jnp.bool_(False)
+    seed, log_w = unhashed_seed(key), chains.log_ratios(log_weights)
+    num_steps, too_long = traced_steps if known_steps is None else known_steps, False
     if num_steps is None:
-        num_steps = _steps(jnp.minimum(exact_mean_weight(log_w), 1), tolerance)
-        too_long = num_steps > MAX_AUTOMATIC_STEPS
-        num_steps = jnp.where(too_long, 0, num_steps)
-    propose = proposals(key, log_w, num_samples)
+        needed = _steps(jnp.minimum(chains.mean_ratio(log_w), 1), tolerance)
+        too_long = needed > MAX_AUTOMATIC_STEPS
+        num_steps = jnp.where(too_long, 0, needed)
 
-    # Code 2, for all chains i at once.
-    def step(n: Array, k: Array) -> Array:
-        j, log_w_j, log_u = propose(n)
-        return jnp.where(log_u <= log_w_j - take(log_w, k), j, k)
+    # Code 2: k = i, and then B times: draw u and j, and if u <= w[j] / w[k], k = j.
+    def step(k: Particle, j: Particle, log_u: Array) -> Particle:
+        return chains.where(log_u <= j.log_w - k.log_w, j, k)
 
-    k = chains.own_particles(key, log_w, num_samples).j
-    a = chains.for_steps(num_steps, step, k)[:num_samples]
-
-    unfinished = too_long | (take(log_w, a) == -jnp.inf)
-    return only_if(unfinished, lambda: chains.exact_draws(key, log_w, num_samples), a)
+    k = chains.own_particle(seed, log_w, num_samples)
+    a = chains.for_steps(num_steps, proposals(seed, log_w, num_samples), step, k, log_w)
+    return chains.redrawn(a[:num_samples], too_long, seed, log_w)

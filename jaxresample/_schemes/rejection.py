@@ -1,22 +1,21 @@
 """Rejection resampling, and killing, which has its law under the tightest bound."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
+from jaxresample._checks.bounds import with_bound
+from jaxresample._checks.inputs import as_problem
 from jaxresample._checks.require import require
-from jaxresample._numerics.log_weights import peak
+from jaxresample._numerics.log_weights import peak, shifted
+from jaxresample._random.bits import unhashed_seed
 from jaxresample._schemes import chains
 from jaxresample._xla.control import kernel
 
 # When fewer than one proposal in this many is accepted, exact draws take over.
 PATIENCE = 256
 # Killing has no reason to avoid a sum of weights, so it switches once that is faster.
-BREAK_EVEN = 4
+BREAK_EVEN = 6
 
 
 def rejection(
@@ -52,17 +51,19 @@ def rejection(
     Reference:
         Murray, Lee and Jacob (2016), section 2.2 and Code 3.
     """
-    log_weights, offset = as_log_weights(log_weights)
-    key, log_weights, num_samples = as_problem(key, log_weights, num_samples)
     bound = None
     if log_max_weight is not None:
-        bound = as_bound(log_max_weight, "log_max_weight", log_weights, offset)
+        log_weights, _, bound = with_bound(
+            log_weights, log_max_weight, "log_max_weight", above_all=True
+        )
+    key, checked, num_samples = as_problem(key, log_weights, num_samples)
+    if bound is not None:
         require(
-            lambda: ~(log_weights > bound),
+            lambda: ~(checked > bound),
             "log_weights[{index}] is above log_max_weight. Raise the bound, or use "
             "partial_rejection, which caps the weights and corrects for it.",
         )
-    return reject(key, log_weights, num_samples, bound, bool(keep_first))
+    return reject(key, checked, num_samples, bound, bool(keep_first))
 
 
 def killing(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
@@ -91,24 +92,13 @@ def killing(key: Array, log_weights: ArrayLike, num_samples: int | None = None) 
     return kill(*as_problem(key, log_weights, num_samples))
 
 
-def as_bound(value: ArrayLike, name: str, log_weights: Array, offset: Any) -> Array:
-    """A log-weight given by the user, on the scale that `as_log_weights` chose."""
-    bound = as_scalar(value, name)
-    with jax.ensure_compile_time_eval():
-        if isinstance(bound, Array) or isinstance(offset, Array):
-            bound = jnp.asarray(bound, log_weights.dtype)
-        bound = jnp.asarray(bound - offset, log_weights.dtype)
-    require(lambda: bound > -jnp.inf, f"{name} must be a number, got NaN or -inf.")
-    return bound
-
-
-def capped(log_weights: Array, bound: Array | None) -> tuple[Array, Array]:
-    """``min(w, bound)`` and the bound, for which the `peak` stands in if it is no use."""
+def capped(log_weights: Array, bound: Array | None) -> tuple[Array, Array, Array]:
+    """``min(w, bound)``, the bound, and their `peak`, which replaces a useless bound."""
     top = peak(log_weights)
     if bound is None:
-        return log_weights, top
+        return log_weights, top, top
     bound = jnp.where(jnp.isfinite(bound) & jnp.isfinite(top), bound, top)
-    return jnp.minimum(log_weights, bound), bound
+    return jnp.minimum(log_weights, bound), bound, jnp.minimum(top, bound)
 
 
 @kernel("num_samples", "keep_first", "patience")
@@ -121,15 +111,19 @@ def reject(
     patience: int = PATIENCE,
 ) -> Array:
     """`rejection` on checked arguments. Weights above the bound count as capped."""
-    log_v, bound = capped(log_weights, bound)
-    log_w = chains.log_ratios(log_v, bound)
+    log_v, bound, top = capped(log_weights, bound)
+    seed, log_w = unhashed_seed(key), chains.log_ratios(log_v, bound)
 
-    # Code 3, for all chains i at once. The weights are in units of w_max.
-    def refused(proposal: chains.Proposal) -> Array:
-        return proposal.log_u > proposal.log_w
+    # Code 3: j = i, and while u > w[j] / w_max, a uniform j and a new u.
+    def refused(j: chains.Particle, log_u: Array) -> Array:
+        return log_u > j.log_w
 
-    first = chains.own_particles(key, log_w, num_samples) if keep_first else None
-    return chains.propose_while(refused, first, key, log_w, num_samples, patience, log_v)
+    # Far below a loose bound log_w has lost digits, so this starts from the weights.
+    def draw(size: int) -> Array:
+        return chains.exact_draws(seed, shifted(log_v, top), size)
+
+    first = chains.own_proposal(seed, log_w, num_samples) if keep_first else None
+    return chains.propose_while(refused, first, seed, log_w, num_samples, patience, draw)
 
 
 def kill(key: Array, log_weights: Array, num_samples: int) -> Array:

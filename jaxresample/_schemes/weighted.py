@@ -5,14 +5,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxresample._checks.bounds import with_bound
 from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
 from jaxresample._checks.require import require
-from jaxresample._numerics.elementary import exp
 from jaxresample._numerics.log_weights import scale, shifted
-from jaxresample._numerics.summaries import exact_mean_weight, log_mean_weight
-from jaxresample._schemes.multinomial import multinomial
-from jaxresample._schemes.rejection import as_bound, capped, reject
+from jaxresample._numerics.mixture import cumulative_mixture
+from jaxresample._random.bits import seed_from
+from jaxresample._schemes.multinomial import independent_draws
+from jaxresample._schemes.rejection import capped, reject
 from jaxresample._schemes.types import Weighted
+from jaxresample._xla.control import kernel
 from jaxresample._xla.indexing import take
 
 
@@ -47,9 +49,8 @@ def partial_rejection(
     Reference:
         Murray, Lee and Jacob (2016), section 2.2.
     """
-    log_weights, offset = as_log_weights(log_weights)
+    log_weights, offset, cap = with_bound(log_weights, log_cap, "log_cap")
     key, log_weights, num_samples = as_problem(key, log_weights, num_samples)
-    cap = as_bound(log_cap, "log_cap", log_weights, offset)
     ancestors, new = _partial_rejection(key, log_weights, num_samples, cap)
     return Weighted(ancestors, new + offset)
 
@@ -100,8 +101,9 @@ def _partial_rejection(
 ) -> Weighted:
     ancestors = reject(key, log_weights, num_samples, cap, True)
     # The law of the draws is a constant, so the weights carry the whole gradient.
-    log_v = shifted(lax.stop_gradient(capped(log_weights, cap)[0]))
-    correction = log_mean_weight(log_v) - take(log_v, ancestors)
+    log_v, _, top = lax.stop_gradient(capped(log_weights, cap))
+    log_v = shifted(log_v, top)
+    correction = _log_mean(log_v) - take(log_v, ancestors)
     new = take(shifted(log_weights), ancestors) + correction
     return Weighted(ancestors, new + scale(log_weights))
 
@@ -109,14 +111,24 @@ def _partial_rejection(
 @jax.jit(static_argnames="num_samples")
 def _soft(key: Array, log_weights: Array, num_samples: int, alpha: Array) -> Weighted:
     log_w, size = shifted(log_weights), len(log_weights)
-    alive = log_w > -jnp.inf
+    num_alive = jnp.sum(log_w > -jnp.inf)
     alpha = jnp.clip(alpha.astype(log_w.dtype), 0, 1)
-    uniform = (1 - alpha) * size / jnp.sum(alive).astype(log_w.dtype)
-    # N q comes twice: from sums that are the same in every program, for the draws,
-    # and from differentiable ones, for the weights.
-    fixed = exp(log_w) / exact_mean_weight(log_w)
-    mixture = alpha * fixed.astype(log_w.dtype) + uniform
-    ancestors = multinomial(key, jnp.where(alive, jnp.log(mixture), -jnp.inf), num_samples)
+    ancestors = _draw_from_mixture(key, log_w, num_samples, alpha, num_alive)
+    # N q again, this time with a derivative.
     chosen = take(log_w, ancestors)
-    new = chosen - jnp.log(alpha * jnp.exp(chosen - log_mean_weight(log_w)) + uniform)
+    uniform = (1 - alpha) * size / num_alive.astype(log_w.dtype)
+    new = chosen - jnp.log(alpha * jnp.exp(chosen - _log_mean(log_w)) + uniform)
     return Weighted(ancestors, new + scale(log_weights))
+
+
+@kernel("num_samples")
+def _draw_from_mixture(
+    key: Array, log_w: Array, num_samples: int, alpha: Array, num_alive: Array
+) -> Array:
+    cumulative = cumulative_mixture(log_w, alpha, num_alive)
+    return independent_draws(seed_from(key), cumulative, num_samples)
+
+
+def _log_mean(log_w: Array) -> Array:
+    """`log_mean_weight` of log-weights whose largest is 0."""
+    return jnp.log(jnp.sum(jnp.exp(log_w)) / len(log_w))

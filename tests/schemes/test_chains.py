@@ -179,7 +179,7 @@ def sums_of_weights(jaxpr):
         name = equation.primitive.name
         if name in ("reduce_sum", "cumsum", "dot_general", "scan"):
             sizes = [v.aval.size for v in equation.invars if v.aval.dtype != np.int32]
-            if max(sizes, default=0) >= N:
+            if max(sizes, default=0) >= N // 8:
                 yield name
         if name != "cond" or equation.params.get("branches_platforms"):
             for inner in jax.extend.core.jaxprs_in_params(equation.params):

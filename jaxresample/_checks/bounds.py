@@ -1,0 +1,59 @@
+"""Brings a bound on the user's log-weights to the scale that `as_log_weights` chose."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxresample._checks.inputs import as_log_weights, as_numbers, as_scalar
+from jaxresample._checks.require import require
+
+
+def with_bound(
+    log_weights: ArrayLike, bound: ArrayLike, name: str, above_all: bool = False
+) -> tuple[Array, Any, Array]:
+    """`as_log_weights`, and the bound less the same offset.
+
+    ``above_all`` says that the bound is meant to be at least the largest log-weight, so
+    that this one, rounded down to a narrower type, still counts.
+    """
+    checked, offset = as_log_weights(log_weights)
+    given, origin = as_numbers(log_weights, "log_weights"), offset
+    value = as_scalar(bound, name)
+    require(lambda: value > -np.inf, f"{name} must be a number, got NaN or -inf.")
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        # The offset of integers is their largest, but rounded to a float.
+        if isinstance(offset, Array):
+            origin = jnp.max(given)
+        elif offset and jnp.issubdtype(given.dtype, jnp.integer):
+            origin = given[np.argmax(checked)]
+        gap = _difference(value, origin, checked.dtype)
+        narrow = jnp.issubdtype(value.dtype, jnp.floating) and value.itemsize <= 4
+        if above_all and narrow and not isinstance(origin, Array) and origin:
+            gap = jnp.where(value == np.asarray(origin, value.dtype), abs(gap), gap)
+    return checked, offset, gap
+
+
+def _difference(value: Any, origin: Any, dtype: Any) -> Array:
+    """``value - origin``, right to the last digits however large the two are."""
+    if not isinstance(value, Array) and not isinstance(origin, Array):
+        gap = np.longdouble(value) - np.longdouble(origin)
+        return jnp.asarray(np.asarray(max(gap, np.finfo(dtype).min), dtype))
+    (head, tail), (origin_head, origin_tail) = _in_two_floats(value), _in_two_floats(origin)
+    # Without the barrier XLA adds the constants first, and the tail is lost.
+    gap = lax.optimization_barrier(jnp.asarray(head - origin_head))
+    return (gap + (tail - origin_tail)).astype(dtype)
+
+
+def _in_two_floats(value: Any) -> tuple[Any, Any]:
+    real = jax.dtypes.canonicalize_dtype(float)
+    if not isinstance(value, Array):
+        head = np.asarray(value, real)
+        tail = np.longdouble(value) - head if np.isfinite(head) else 0
+        return head, np.asarray(tail, real)
+    if jnp.issubdtype(value.dtype, jnp.integer) and value.itemsize >= 4:
+        return (value >> 12 << 12).astype(real), (value & 0xFFF).astype(real)
+    return lax.stop_gradient(value).astype(real), np.zeros((), real)

@@ -1,0 +1,125 @@
+"""The chains' loops give a plain loop's result in the shape of either platform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import checkify
+from numpy.testing import assert_array_equal
+
+import jaxresample as jr
+from jaxresample._schemes import chains
+from jaxresample._xla import loops
+from tests.support.schemes import LOG_WEIGHTS, N, keys, random_log_weights
+
+KEY = jax.random.key(0)
+
+
+def take_default(patch):
+    patch.setattr(
+        jax.lax, "platform_dependent", lambda *args, default, **others: default(*args)
+    )
+
+
+@pytest.fixture(params=["cpu", "default"])
+def platform(request, monkeypatch):
+    if request.param == "default":
+        take_default(monkeypatch)
+    return request.param
+
+
+def test_every_step_runs_once_and_in_order(platform):
+    lengths = set()
+
+    def fold(count):
+        def run(steps, value):
+            lengths.add(len(steps))
+            for n in steps:
+                value = jnp.where(n < count, (3 * value + n) % 1009, value)
+            return value
+
+        return loops.in_blocks(count, run, jnp.int32(1), 1)
+
+    expected = [1]
+    for n in range(500):
+        expected.append((3 * expected[-1] + n) % 1009)
+    counts = [0, 1, 8, 9, 500]
+    traced = jax.jit(jax.vmap(fold))(np.int32(counts))
+    assert (lengths == {8}) == (platform == "default")
+    for values in traced, jax.jit(lambda: [fold(count) for count in counts])():
+        assert_array_equal(values, np.array(expected)[counts])
+    assert max(lengths) == 8
+
+
+def test_successes_are_lined_up_until_enough_or_patience_ends(platform):
+    size, width, rounds = 600, 64, 400
+    rng = np.random.default_rng(0)
+    rates = np.array([1, 0.5, 0.03, 0.024, 0.01, 0, 0.5])
+    wanted = np.int32([600, 600, 600, 600, 600, 600, 0])
+    shape = len(rates), rounds, width
+    tries = np.where(
+        rng.random(shape) < rates[:, None, None], rng.integers(99, size=shape), -1
+    )
+
+    def unfinished(done, count, needed):
+        return (count < needed) & (done * width <= 40 * (count + 4))
+
+    def run(tries, needed):
+        def attempt(n):
+            return tries[jnp.minimum(n, rounds - 1)]
+
+        return loops.collect(attempt, lambda *at: unfinished(*at, needed), width, size)
+
+    counts, pools = jax.jit(jax.vmap(run))(np.int32(tries), wanted)
+    for rows, needed, count, pool in zip(tries, wanted, counts, pools, strict=True):
+        found, done = [], 0
+        while unfinished(done, len(found), needed):
+            found, done = [*found, *rows[done][rows[done] >= 0]], done + 1
+        assert count == len(found)
+        assert_array_equal(np.asarray(pool)[: len(found)], found[:size])
+    assert np.any((counts > 0) & (counts < wanted))
+
+
+def test_a_rotation_does_not_pass_int32():
+    size = 2**31 - 2**13
+    i, d = np.meshgrid(*[np.array([0, 1, 2**30, size - 1])] * 2)
+    assert_array_equal(chains.rotate(np.int32(i), np.int32(d), size), (i + d) % size)
+
+
+def test_megopolis_holds_no_index_beyond_int32():
+    shape = jax.ShapeDtypeStruct((2**31 - 2**13,), jnp.float32)
+    text = jax.jit(lambda lw: jr.megopolis(KEY, lw, num_steps=1)).lower(shape).as_text()
+    assert f"<{2 * shape.size}xf32>" in text
+    assert f"<{2 * shape.size}xi32>" not in text
+
+
+def every_kind_of_chain(key, log_weights):
+    return [
+        jr.metropolis(key, log_weights, num_steps=11),
+        jr.megopolis(key, log_weights, 2 * N + 7),
+        jr.rejection(key, log_weights, log_max_weight=5.0),
+    ]
+
+
+@pytest.mark.long
+def test_either_platform_stays_in_range_and_draws_the_same(monkeypatch):
+    def draw():
+        checked = checkify.checkify(every_kind_of_chain, checkify.index_checks)
+        error, ancestors = jax.jit(checked)(keys(1)[0], LOG_WEIGHTS)
+        assert error.get() is None
+        return np.concatenate(ancestors)
+
+    expected = draw()
+    take_default(monkeypatch)
+    jax.clear_caches()
+    try:
+        assert_array_equal(draw(), expected)
+    finally:
+        jax.clear_caches()
+
+
+@pytest.mark.long
+def test_soft_draws_the_same_from_weights_that_are_constants():
+    log_weights = jnp.asarray(random_log_weights(300_000))
+    closed = jax.jit(lambda key: jr.soft(key, log_weights).ancestors)
+    assert_array_equal(closed(KEY), jr.soft(KEY, log_weights).ancestors)
