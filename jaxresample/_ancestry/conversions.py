@@ -29,7 +29,7 @@ def ancestors_to_offspring(ancestors: ArrayLike, num_particles: int | None = Non
     """
     ancestors = as_vector(ancestors, "ancestors", integer=True, least=0)
     num_particles = as_size(num_particles, "num_particles", default=len(ancestors))
-    return histogram(as_ancestors(ancestors, num_particles), num_particles)
+    return _to_offspring(as_ancestors(ancestors, num_particles), num_particles)
 
 
 def offspring_to_ancestors(offspring: ArrayLike, num_samples: int | None = None) -> Array:
@@ -98,6 +98,11 @@ def _require_total(total: Any, num_samples: int) -> None:
         f"The offspring do not add up to num_samples = {num_samples}. Pass their total "
         "as num_samples.",
     )
+
+
+@kernel("num_particles")
+def _to_offspring(ancestors: Array, num_particles: int) -> Array:
+    return histogram(ancestors, num_particles)
 
 
 @kernel("num_samples")

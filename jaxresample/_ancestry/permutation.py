@@ -71,7 +71,8 @@ def _parallel(ancestors: Array) -> Array:
         lambda ends: take(ends, ends),
         jnp.where(claimed, claims, slots),
     )
-    claims = claims.at[jnp.where(lost, ends, size)].set(slots, mode="drop")
+    # A child that won its claim repeats it, so that no index is out of range.
+    claims = claims.at[jnp.where(lost, ends, ancestors)].set(slots)
     return take(ancestors, claims)
 
 

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxresample._numerics.elementary import exp
 from jaxresample._xla.control import indices, pad, padded
 from jaxresample._xla.fusion import stored
+from jaxresample._xla.scans import largest
 
 
 def peak(log_weights: Array) -> Array:
@@ -37,5 +38,6 @@ def less(log_weights: Array, top: Array) -> Array:
 def relative_weights(log_weights: Array, top: Array | None = None) -> Array:
     """``w / max(w)`` in float32, followed by zeros up to the padded length."""
     size = len(log_weights)
-    weights = exp(shifted(pad(log_weights, -jnp.inf), top))
+    log_weights = pad(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), -jnp.inf)
+    weights = exp(less(log_weights, largest(log_weights) if top is None else top))
     return stored(jnp.where(indices(padded(size)) < size, weights, 0))

@@ -1,68 +1,171 @@
-"""Inverting a cumulative distribution at many points. For use in a kernel."""
+"""Inverting a cumulative distribution at many points. For use in a kernel.
 
-import jax
+Each function finds, for each point below the total weight, the first particle whose
+cumulative weight exceeds it. The strict comparison passes over zero weights, where the
+paper's Lower-Bound would stop at a tie.
+"""
+
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.fixed_point import bit_length
-from jaxresample._xla.control import indices, padded, varying_like
+from jaxresample._numerics.fixed_point import divide
+from jaxresample._xla.control import max_in_batch, padded, varying_like
 from jaxresample._xla.fusion import stored
-from jaxresample._xla.indexing import add_at, histogram, take
+from jaxresample._xla.indexing import histogram, take
 from jaxresample._xla.scans import prefix_sum
+from jaxresample._xla.serial import read, repeat, scalar_loops, write
 
-_PROBES = 3
-
-
-def search(cumulative: Array, points: Array, needed: Array | int) -> Array:
-    """For each point, the first particle whose cumulative weight exceeds it.
-
-    The strict comparison passes over zero weights, where the paper's Lower-Bound would
-    stop at a tie. Only the first ``needed`` points matter, and they must be below the
-    total weight; the other results are arbitrary.
-    """
-    arguments = cumulative, points, jnp.asarray(needed, jnp.int32)
-    return lax.platform_dependent(*arguments, cpu=_guided, default=_bisected)
+_PROBES = 2
+_LANES = 4
+_BLOCKS = 16
+_LEAST_BLOCK = 512
 
 
-def _bisected(cumulative: Array, points: Array, needed: Array) -> Array:
-    found = jnp.searchsorted(cumulative, points, side="right").astype(jnp.int32)
-    return varying_like(found, needed)
-
-
-# On the CPU this is 2 to 3 times faster than jnp.searchsorted.
-def _guided(cumulative: Array, points: Array, needed: Array) -> Array:
-    """Starts from a table over equal cells of the total weight (Chen and Asau, 1974).
-
-    A uniform point then expects to pass at most two particles, whatever the weights.
-    """
-    table_bits = min((len(cumulative) - 1).bit_length(), 30)
-    shift = jnp.maximum(bit_length(cumulative[-1]), table_bits) - table_bits
-    cells = (cumulative >> shift).astype(jnp.int32)
-    guide = prefix_sum(histogram(cells + 1, padded(2**table_bits)))
-    first = stored(take(guide, (points >> shift).astype(jnp.int32))).astype(jnp.uint32)
-    # Probes without a branch finish nearly all points, and overlap their cache misses.
-    probes = (
-        cumulative.at[first + ahead].get(mode="clip") <= points for ahead in range(_PROBES)
+def search(cumulative: Array, points: Array, needed: Array | int = 0) -> Array:
+    """Searches for points in any order."""
+    return lax.platform_dependent(
+        cumulative, points, cpu=lambda sums, points: _guide(sums)(points), default=_bisect
     )
-    passed = stored(sum(probe.astype(jnp.uint32) for probe in probes))
-    slots = indices(len(points))
-    late = ((passed == _PROBES) & (slots < needed)).astype(jnp.int32)
-    count = prefix_sum(late)
-    queue = add_at(jnp.zeros_like(late), count - late, slots * late)
-    found = varying_like(first + passed, needed)
-    return _walk(cumulative, points, found, queue, count[-1]).astype(jnp.int32)
 
 
-@jax.custom_batching.sequential_vmap
-def _walk(
-    cumulative: Array, points: Array, found: Array, queue: Array, count: Array
+def search_sorted(cumulative: Array, points: Array) -> Array:
+    """Searches for points that never decrease."""
+    return lax.platform_dependent(cumulative, points, cpu=_merge, default=_bisect)
+
+
+def search_first(
+    cumulative: Array, points: Callable[[int, Array | int], Array], size: int, needed: Array
 ) -> Array:
-    """Finishes the searches of the first ``count`` slots in the queue."""
+    """Searches for the first ``needed`` of ``size`` points; other results are arbitrary.
 
-    def finish(place: Array, found: Array) -> Array:
-        slot = queue[place].astype(jnp.uint32)
-        point = points[slot]
-        k = lax.while_loop(lambda k: cumulative[k] <= point, lambda k: k + 1, found[slot])
-        return lax.dynamic_update_index_in_dim(found, k, slot, 0)
+    ``points(count, start)`` makes ``count`` of them. The CPU makes few that are not needed.
+    """
+    length = padded(max(-(-size // _BLOCKS), min(size, _LEAST_BLOCK)))
 
-    return lax.fori_loop(jnp.uint32(0), count.astype(jnp.uint32), finish, found)
+    def in_blocks() -> Array:
+        find = _guide(cumulative)
+
+        def fill(block: Array, found: Array) -> Array:
+            return write(found, block, find(points(length, block * length)))
+
+        found = jnp.zeros((max(1, -(-size // length)), length), jnp.int32)
+        found = varying_like(found, cumulative, points(length, 0))
+        blocks = (max_in_batch(needed).astype(jnp.int32) - 1) // length + 1
+        return lax.fori_loop(jnp.int32(0), blocks, fill, found).ravel()[:size]
+
+    def at_once() -> Array:
+        found = _bisect(cumulative, points(size, 0))[:size]
+        return varying_like(found, needed)
+
+    return lax.platform_dependent(cpu=in_blocks, default=at_once)
+
+
+# Unrolled, and with one number of state, it is a few kernels of a GPU.
+def _bisect(cumulative: Array, points: Array) -> Array:
+    found = varying_like(jnp.zeros_like(points, jnp.int32), cumulative)
+    candidates = len(cumulative)
+    while half := candidates // 2:
+        passed = take(cumulative, found + (half - 1)) <= points
+        found, candidates = jnp.where(passed, found + half, found), candidates - half
+    return found
+
+
+# On the CPU this is 3 to 4 times faster than jnp.searchsorted.
+def _guide(cumulative: Array) -> Callable[[Array], Array]:
+    """A search that starts from a table over equal cells (Chen and Asau, 1974).
+
+    A uniform point then expects to pass at most one particle, whatever the weights.
+    """
+    size, spare_bits = len(cumulative), lax.clz(cumulative[-1])
+
+    # The leading 31 bits settle nearly every comparison, in half the cache.
+    def leading(values: Array) -> Array:
+        return (values << spare_bits >> 33).astype(jnp.uint32)
+
+    scale = divide(jnp.uint64(size << 31), leading(cumulative[-1]).astype(jnp.uint64) + 1)
+
+    def cell(keys: Array) -> Array:
+        return (keys.astype(jnp.uint64) * (scale & 0xFFFFFFFF) >> 31).astype(jnp.uint32)
+
+    keys = stored(leading(cumulative))
+    table = prefix_sum(histogram(cell(keys) + 1, size))
+
+    def find(points: Array) -> Array:
+        points = stored(points)
+        found = stored(take(table, cell(leading(points))).astype(jnp.uint32))
+        # Probes without a branch finish nearly all points, and overlap their cache misses.
+        for _ in range(_PROBES):
+            found += (take(keys, found) < leading(points)).astype(jnp.uint32)
+        unsure = take(keys, found) <= leading(points)
+        return _walk(cumulative, points, jnp.where(unsure, ~found, found).astype(jnp.int32))
+
+    return find
+
+
+@scalar_loops
+def _walk(cumulative: Array, points: Array, found: Array) -> Array:
+    """Finishes the searches whose place so far is held as its complement."""
+
+    def next_open(slot: Array) -> Array:
+        return lax.while_loop(
+            lambda slot: (slot < len(found)) & (read(found, slot) >= 0),
+            lambda s: s + 1,
+            slot,
+        )
+
+    def finish(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        slot, result = state
+        point = read(points, slot)
+        # Under vmap a lane that needs no draw may have no weight. Its walk must end too.
+        k = lax.while_loop(
+            lambda k: (read(cumulative, k) <= point) & (point < cumulative[-1]),
+            lambda k: k + 1,
+            (~read(found, slot)).astype(jnp.uint32),
+        )
+        return next_open(slot + 1), write(result, slot, k)
+
+    first = next_open(jnp.zeros_like(points[0]))
+    return lax.while_loop(lambda state: state[0] < len(found), finish, (first, found))[1]
+
+
+@scalar_loops
+def _merge(cumulative: Array, points: Array) -> Array:
+    """Merges in lanes of equal length, whose loads overlap (Odeh and others, 2012).
+
+    After ``step`` steps a merge has passed ``k`` particles and ``step - k`` points.
+    """
+    length = -(-(len(cumulative) + len(points)) // _LANES)
+    bits, zero = len(cumulative).bit_length(), jnp.zeros_like(points[0])
+
+    def passes(k: Array, slot: Array) -> Array:
+        return read(cumulative, k) <= read(points, slot)
+
+    def count(holds: Callable[[Array], Array]) -> Array:
+        def halve(trip: Array, k: Array) -> Array:
+            trial = k + (jnp.uint64(1 << bits - 1) >> trip)
+            return jnp.where(holds(trial - 1), trial, k)
+
+        return repeat(bits, halve, zero)
+
+    def start(lane: Array, starts: Array) -> Array:
+        step = lane * length
+        return write(starts, lane, count(lambda k: (k < step) & passes(k, step - 1 - k)))
+
+    def advance(trip: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        places, found = [], state[1]
+        for lane, k in enumerate(state[0]):
+            slot = lane * length + trip - k
+            found = write(found, slot, k)
+            places.append(k + passes(k, slot).astype(k.dtype))
+        return places, found
+
+    # A lane that stops short of a point's particle overwrites what the next lane found.
+    def mend(lane: Array, found: Array) -> Array:
+        slot = lane * length - read(starts, lane)
+        return write(found, slot, count(lambda k: passes(k, slot)))
+
+    starts = repeat(_LANES, start, jnp.zeros_like(zero, shape=_LANES))
+    _, found = repeat(length, advance, (list(starts), jnp.zeros_like(points, jnp.int32)))
+    return repeat(_LANES, mend, found)

@@ -1,31 +1,72 @@
-"""Random points on the scale of the integer weights. For use in a kernel."""
+"""Random points on the scale of the integer weights. For use in a kernel.
+
+Threefry is the dearest step of a draw, so two uniforms share one call. Each takes one of
+its words as its leading 32 bits. The trailing 32, which decide one comparison in 2**32,
+step through a random arithmetic progression. So each uniform has 64 random bits.
+"""
+
+from functools import partial
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxresample._numerics.fixed_point import bit_length, multiply_high, to_fixed
-from jaxresample._random.bits import Seed, random_bits, random_log_uniform
-from jaxresample._xla.control import indices, padded
+from jaxresample._numerics.fixed_point import fraction_of, multiply_high, to_fixed
+from jaxresample._random.bits import Seed, log_uniform, threefry
+from jaxresample._xla.control import padded
 from jaxresample._xla.fusion import stored
+from jaxresample._xla.indexing import take
 from jaxresample._xla.scans import prefix_sum
 
 
 def uniform_below(seed: Seed, limit: Array, index: Array | int = 0) -> Array:
     """A uniform integer below ``limit`` for each index."""
-    return multiply_high(random_bits(seed, index), limit)
+    index = jnp.asarray(index).astype(jnp.uint32)
+    even, odd = threefry(seed, index >> 1, 0)
+    word = jnp.where(index & 1 == 0, even, odd)
+    return multiply_high(_widen(seed, index, stored(word) if word.ndim else word), limit)
 
 
-def uniform_points(seed: Seed, total: Array, size: int) -> Array:
-    """Independent points below ``total``, for the padded number of slots."""
-    return uniform_below(seed, total, indices(padded(size)))
+def uniform_points(seed: Seed, limit: Array, size: int, start: Array | int = 0) -> Array:
+    """`uniform_below` for the padded number of indices from an even ``start``."""
+    return multiply_high(_uniforms(seed, size, start), limit)
 
 
-def sorted_points(seed: Seed, cumulative: Array, size: int) -> tuple[Array, Array]:
-    """The cumulative weights on a new scale, and `uniform_points` on it, in order."""
+def uniform_at(seed: Seed, limit: Array, index: Array, size: int) -> Array:
+    """`uniform_below` for indices below ``size``, and arbitrary for any others."""
+
+    def looked_up(index: Array) -> Array:
+        index = jnp.minimum(index.astype(jnp.uint32), max(size - 1, 0))
+        word = stored(take(_words(seed, size, 0), index))
+        return multiply_high(_widen(seed, index, word), limit)
+
+    direct = partial(uniform_below, seed, limit)
+    if size > len(index):
+        return direct(index)
+    return lax.platform_dependent(index, cpu=looked_up, default=direct)
+
+
+def sorted_points(seed: Seed, total: Array, size: int) -> Array:
+    """``size`` uniform integers below ``total`` in order, and then some as padding."""
     # M sorted uniforms are the first M of M + 1 exponential arrivals, over the last.
-    log_u = random_log_uniform(seed, indices(padded(size + 1)))
-    arrivals = prefix_sum(to_fixed(jnp.abs(log_u) / 64, 63 - len(log_u).bit_length()) + 1)
-    arrivals <<= 64 - bit_length(arrivals[size])
-    # Each side is scaled by the other's total, so that neither has to be divided.
-    scaled = stored(multiply_high(cumulative << 3, arrivals[size]))
-    return scaled, jnp.minimum(multiply_high(arrivals, cumulative[-1] << 3), scaled[-1] - 1)
+    gaps = stored(jnp.abs(log_uniform(_uniforms(seed, size + 1, 0))) / 64)
+    arrivals = prefix_sum(to_fixed(gaps, 63 - len(gaps).bit_length()) + 1)
+    last, spare_bits = arrivals[size], lax.clz(arrivals[size])
+    scale = fraction_of(total - 1, last << spare_bits)
+    return multiply_high(jnp.minimum(arrivals, last) << spare_bits, scale)
+
+
+def _uniforms(seed: Seed, size: int, start: Array | int) -> Array:
+    index = jnp.uint32(start) + lax.iota(jnp.uint32, padded(size))
+    return _widen(seed, index, _words(seed, size, start))
+
+
+def _words(seed: Seed, size: int, start: Array | int) -> Array:
+    pairs = (jnp.uint32(start) >> 1) + lax.iota(jnp.uint32, padded(size) // 2)
+    even, odd = threefry(seed, pairs, 0)
+    first = lax.iota(jnp.int32, 2) == 0
+    return stored(jnp.where(first, even[:, None], odd[:, None])).ravel()
+
+
+def _widen(seed: Seed, index: Array, word: Array) -> Array:
+    origin, stride = threefry(seed, 0, 1)
+    return (word.astype(jnp.uint64) << 32) | (origin + index * stride).astype(jnp.uint64)

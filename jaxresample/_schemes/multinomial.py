@@ -1,11 +1,13 @@
 """Multinomial resampling, and the exact draws that other schemes build on."""
 
+from functools import partial
+
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_problem
 from jaxresample._numerics.fixed_point import cumulative_weights
-from jaxresample._numerics.search import search
+from jaxresample._numerics.search import search, search_first, search_sorted
 from jaxresample._random.bits import Seed, seed_from
 from jaxresample._random.points import sorted_points, uniform_points
 from jaxresample._xla.control import kernel
@@ -47,8 +49,10 @@ def independent_draws(
     seed: Seed, cumulative: Array, size: int, needed: Array | None = None
 ) -> Array:
     """Draws from cumulative integer weights, in the first ``needed`` of ``size`` slots."""
-    points = uniform_points(seed, cumulative[-1], size)
-    return search(cumulative, points, size if needed is None else needed)[:size]
+    total = cumulative[-1]
+    if needed is None:
+        return search(cumulative, uniform_points(seed, total, size))[:size]
+    return search_first(cumulative, partial(uniform_points, seed, total), size, needed)
 
 
 @kernel("num_samples")
@@ -59,5 +63,5 @@ def _independent(key: Array, log_weights: Array, num_samples: int) -> Array:
 @kernel("num_samples")
 def _ordered(key: Array, log_weights: Array, num_samples: int) -> Array:
     cumulative = cumulative_weights(log_weights)
-    cumulative, points = sorted_points(seed_from(key), cumulative, num_samples)
-    return search(cumulative, points, num_samples)[:num_samples]
+    points = sorted_points(seed_from(key), cumulative[-1], num_samples)
+    return search_sorted(cumulative, points)[:num_samples]

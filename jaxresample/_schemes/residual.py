@@ -6,11 +6,11 @@ from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import expand
 from jaxresample._checks.inputs import as_problem
-from jaxresample._numerics.fixed_point import bit_length, expected_count, integer_weights
+from jaxresample._numerics.fixed_point import expected_counts
 from jaxresample._random.bits import seed_from
 from jaxresample._schemes.multinomial import independent_draws
 from jaxresample._xla.control import indices, kernel
-from jaxresample._xla.scans import exact_sum, prefix_sum
+from jaxresample._xla.scans import prefix_sum
 
 
 def residual(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
@@ -39,12 +39,11 @@ def residual(key: Array, log_weights: ArrayLike, num_samples: int | None = None)
 
 @kernel("num_samples")
 def _residual(key: Array, log_weights: Array, num_samples: int) -> Array:
-    weights = integer_weights(log_weights)
-    copies, fractions = expected_count(weights, exact_sum(weights), num_samples)
+    copies, fractions = expected_counts(log_weights, num_samples)
     cumulative_copies = prefix_sum(copies)
     left = num_samples - cumulative_copies[-1]
     # The fractions sum to `left` times the total weight, which would overflow.
-    cumulative = prefix_sum(fractions >> bit_length(left.astype(jnp.uint64)))
+    cumulative = prefix_sum(fractions >> max(num_samples.bit_length() - 3, 0))
     draws = independent_draws(seed_from(key), cumulative, num_samples, needed=left)
     sure = indices(num_samples) < cumulative_copies[-1]
     return jnp.where(sure, expand(cumulative_copies, num_samples), draws[::-1])

@@ -8,8 +8,8 @@ from jaxresample._ancestry.conversions import expand
 from jaxresample._checks.inputs import as_problem
 from jaxresample._numerics.fixed_point import expected_count, integer_weights
 from jaxresample._random.bits import seed_from
-from jaxresample._random.points import uniform_below
-from jaxresample._xla.control import indices, kernel
+from jaxresample._random.points import uniform_points
+from jaxresample._xla.control import kernel
 from jaxresample._xla.scans import at_next, prefix_sum
 
 
@@ -52,6 +52,6 @@ def _ssp(key: Array, log_weights: Array, num_samples: int) -> Array:
     # The newcomer becomes the holder with probability f / s, or (1 - f) / (2 - s)
     # if s reaches 1, and in that case the old holder gets the child.
     odds, out_of = jnp.where(child, one - own, own), jnp.where(child, one - after, after)
-    takes_over = uniform_below(seed_from(key), out_of, indices(len(weights))) < odds
+    takes_over = uniform_points(seed_from(key), out_of, len(weights)) < odds
     # One more child is owed to those so far if their holder leaves with one.
     return expand(settled + at_next(takes_over, child), num_samples)

@@ -10,11 +10,11 @@ from jaxresample._ancestry.conversions import expand
 from jaxresample._checks.inputs import as_problem
 from jaxresample._numerics.fixed_point import cumulative_weights, expected_count
 from jaxresample._random.bits import seed_from
-from jaxresample._random.points import uniform_below
+from jaxresample._random.points import uniform_at, uniform_below
 from jaxresample._xla.control import kernel
 
-# Maps strata, and the width of one, to the position of each one's point within it.
-Offsets = Callable[[Array, Array], Array]
+# Maps some strata, the width of one and their number M to the place of the point in each.
+Offsets = Callable[[Array, Array, int], Array]
 Rule = Callable[[Array], Offsets]
 
 
@@ -108,12 +108,12 @@ def stratified_cumulative_offspring(
 
 def shared_offset(key: Array) -> Offsets:
     """Systematic resampling's one uniform."""
-    return lambda strata, width: uniform_below(seed_from(key), width)
+    return lambda strata, width, count: uniform_below(seed_from(key), width)
 
 
 def independent_offsets(key: Array) -> Offsets:
     """Stratified resampling's uniform for each stratum."""
-    return lambda strata, width: uniform_below(seed_from(key), width, strata)
+    return lambda strata, width, count: uniform_at(seed_from(key), width, strata, count)
 
 
 def points_below(
@@ -125,7 +125,7 @@ def points_below(
     exactly as a whole part and a fraction, and with ``1 - u`` in place of ``u``.
     """
     whole, fraction = expected_count(cumulative, total, num_samples)
-    return whole + (offsets(whole, total) < fraction).astype(jnp.int32)
+    return whole + (offsets(whole, total, num_samples) < fraction).astype(jnp.int32)
 
 
 def _draw(key: Array, log_weights: Array, num_samples: int, rule: Rule) -> Array:

@@ -1,7 +1,11 @@
 """Gathers and scatters without the handling of negative indices that slows them."""
 
+from functools import partial
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+
+from jaxresample._xla.serial import for_each, read, scalar_loops, write
 
 
 def take(values: Array, index: Array) -> Array:
@@ -15,5 +19,25 @@ def add_at(values: Array, index: Array, amount: Array | int) -> Array:
 
 
 def histogram(index: Array, size: int) -> Array:
-    """How often each of 0, ..., size - 1 occurs in ``index``."""
-    return add_at(jnp.zeros(size, jnp.int32), index, 1)
+    """How often each of 0, ..., size - 1 occurs in ``index``, ignoring larger ones."""
+    if size == 0 or len(index) == 0:
+        return jnp.zeros(size, jnp.int32)
+    return lax.platform_dependent(
+        index, cpu=partial(_tally, size=size), default=partial(_scatter, size=size)
+    )
+
+
+def _scatter(index: Array, size: int) -> Array:
+    # checkify would report an index that is left for the scatter to drop.
+    counted = (index < size).astype(jnp.int32)
+    return add_at(jnp.zeros(size, jnp.int32), jnp.minimum(index, size - 1), counted)
+
+
+# On the CPU this loop is up to twice as fast as the scatter.
+@scalar_loops
+def _tally(index: Array, size: int) -> Array:
+    def count(at: Array, counts: Array) -> Array:
+        bin_ = read(index, at).astype(jnp.uint32)
+        return write(counts, bin_, read(counts, bin_) + (bin_ < size).astype(jnp.int32))
+
+    return for_each(len(index), count, jnp.zeros_like(index, jnp.int32, shape=size))

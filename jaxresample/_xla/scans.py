@@ -1,37 +1,75 @@
-"""Sums of integers, which are the same in any order of work."""
+"""Sums and scans of integers, which are the same in any order of work."""
 
+import functools
 import itertools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._xla.control import pad
-from jaxresample._xla.fusion import stored
-from jaxresample._xla.indexing import add_at, take
+from jaxresample._xla.serial import for_each, read, scalar_loops, write
 
 # Longer rows take the loop past the size that XLA compiles as a single function.
 _ROW = 4
+# XLA scans rows of up to this length in one kernel of a GPU.
+_RADIX = 16
 
 
 def prefix_sum(values: Array) -> Array:
     """The inclusive prefix sum of a vector of integers."""
-    return lax.platform_dependent(values, cpu=_serial_prefix_sum, default=lax.cumsum)
+    return lax.platform_dependent(values, cpu=_serial_prefix_sum, default=_tree_prefix_sum)
 
 
 def exact_sum(values: Array) -> Array:
     """The sum of a vector of integers of a padded length."""
-    # XLA fuses nothing into a sum, but does into these additions, which is faster.
-    first, *others = values.reshape(8, -1)
-    return jnp.sum(sum(others, first))
+    return _reduce(values, jnp.add, jnp.sum)
+
+
+def largest(values: Array) -> Array:
+    """The maximum of a vector of a padded length that holds no NaN."""
+    return _reduce(values, lambda a, b: jnp.where(a > b, a, b), jnp.max)
 
 
 def at_next(marked: Array, flags: Array) -> Array:
     """The flag of the next marked entry after each, as int32, or 0 if there is none."""
-    both = stored(marked.astype(jnp.int32) * (1 + 2 * flags.astype(jnp.int32)))
-    rank = prefix_sum(both & 1)
-    by_rank = add_at(jnp.zeros(len(both) + 1, jnp.int32), rank - (both & 1), both >> 1)
-    return stored(take(by_rank, rank))
+    # The nearest mark has the least code, and a code's last bit is the flag.
+    none = jnp.uint32(2**32 - 2)
+    codes = 2 * lax.iota(jnp.uint32, len(marked)) + flags.astype(jnp.uint32)
+    return lax.platform_dependent(
+        jnp.where(marked, codes, none),
+        cpu=_serial_at_next,
+        default=lambda codes: _last_bit(
+            lax.cummin(jnp.append(codes[1:], none), reverse=True)
+        ),
+    )
+
+
+def _last_bit(codes: Array) -> Array:
+    return (codes & 1).astype(jnp.int32)
+
+
+def _reduce(
+    values: Array, pair: Callable[[Array, Array], Array], whole: Callable[[Array], Array]
+) -> Array:
+    # On the CPU XLA fuses nothing into a reduction, but does into these pairs.
+    def folded(values: Array) -> Array:
+        return whole(functools.reduce(pair, values.reshape(8, -1)))
+
+    return lax.platform_dependent(values, cpu=folded, default=whole)
+
+
+# On a GPU this takes fewer launches than lax.cumsum.
+def _tree_prefix_sum(values: Array) -> Array:
+    size = len(values)
+    if size <= _RADIX**2:
+        earlier = jnp.tri(size, dtype=bool)
+        return jnp.sum(jnp.where(earlier, values, 0), axis=1, dtype=values.dtype)
+    rows = jnp.pad(values, (0, -size % _RADIX)).reshape(-1, _RADIX)
+    totals = jnp.sum(rows, axis=1, dtype=values.dtype)
+    before = _tree_prefix_sum(totals) - totals
+    return (before[:, None] + lax.cumsum(rows, axis=1)).ravel()[:size]
 
 
 # On the CPU this loop is 3 to 5 times faster than lax.cumsum.
@@ -44,7 +82,8 @@ def _serial_prefix_sum(values: Array) -> Array:
         # Read back from the new rows: a read of the old ones makes XLA copy them all.
         return rows[at][-1], rows
 
-    rows = pad(values).reshape(-1, _ROW)
+    # Without the barrier the values would be computed in short rows too, which is slower.
+    rows = lax.optimization_barrier(pad(values)).reshape(-1, _ROW)
     state = jnp.zeros_like(values[0]), rows
     _, rows = lax.fori_loop(jnp.uint32(0), jnp.uint32(len(rows)), next_row, state)
     return rows.ravel()[: len(values)]
@@ -58,3 +97,15 @@ def _one_loop_for_all_lanes(size: int, _: list[bool], lanes: Array) -> tuple[Arr
     with jax.enable_x64(True):
         sums = _serial_prefix_sum(lanes.ravel()).reshape(lanes.shape)
         return sums - jnp.pad(sums[:-1, -1:], ((1, 0), (0, 0))), True
+
+
+@scalar_loops
+def _serial_at_next(codes: Array) -> Array:
+    def step(trip: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        least, flags = state
+        at = len(codes) - 1 - trip
+        flags = write(flags, at, _last_bit(least))
+        return jnp.minimum(least, read(codes, at)), flags
+
+    state = jnp.full_like(codes[0], 2**32 - 2), jnp.zeros_like(codes, jnp.int32)
+    return for_each(len(codes), step, state)[1]

@@ -175,7 +175,7 @@ def test_systematic_matches_the_pseudocode_for_the_same_uniform(u):
     assert_array_equal(systematic_at(LOG_WEIGHTS, np.uint64(int(u * 2**64))), expected)
 
 
-search_at = wide(lambda sums, points: search(sums, points, len(points)))
+search_at = wide(lambda sums, points: search(sums, points))
 
 
 @pytest.mark.parametrize("spread", [0, 1, 30])
