@@ -22,6 +22,9 @@ from jaxresample._schemes.types import Scheme, Weighted, require_scheme
 
 __all__ = ["for_blackjax", "for_cuthbert", "for_smcx", "for_tfp"]
 
+# Beyond this, float32 rounds a log-weight by more than a thousandth.
+_LARGEST_LOGIT = 2**15
+
 
 def for_blackjax(scheme: Scheme) -> Callable[..., Array]:
     """Makes a scheme into a ``resampling_fn`` for BlackJAX's SMC algorithms.
@@ -79,6 +82,11 @@ def for_cuthbert(scheme: Scheme) -> Callable[..., tuple[Array, Array, Any]]:
     The new logits are 0, like those of cuthbert's own schemes. A weighted scheme's
     are its log-weights, scaled so that their expected mean weight is 1.
 
+    Give a weighted scheme to cuthbert's particle filter only. Its backward smoother
+    takes the draws to be equally weighted, so it would give wrong results with no
+    error: give ``build_smoother`` an unweighted scheme, whichever the filter used. The
+    same holds for its marginal particle filter.
+
     Args:
         scheme: Any scheme: unweighted, weighted, or from `jaxresample.conditional`.
 
@@ -98,7 +106,10 @@ def for_cuthbert(scheme: Scheme) -> Callable[..., tuple[Array, Array, Any]]:
     def resampling(
         key: Array, logits: ArrayLike, positions: Any, n: int
     ) -> tuple[Array, Array, Any]:
-        return _cuthbert_result(scheme(key, logits, n), logits, positions)
+        drawn, old = scheme(key, logits, n), _as_logits(logits)
+        if isinstance(drawn, Weighted):
+            _require_digits(old)
+        return _cuthbert_result(drawn, old, positions)
 
     return resampling
 
@@ -138,7 +149,9 @@ def for_tfp(scheme: Scheme) -> Callable[..., Array]:
             raise TypeError("seed must be a PRNG key, got None. Pass seed= to TFP.")
         size = as_size(event_size, "event_size")
         repeats = [as_size(length, "sample_shape") for length in np.ravel(sample_shape)]
-        rows = jnp.moveaxis(as_numbers(log_probs, "log_probs"), particles_dim, -1)
+        rows = as_numbers(log_probs, "log_probs", masked=-np.inf)
+        xp: Any = np if _would_narrow(rows) and all(repeats) else jnp
+        rows = xp.moveaxis(rows, particles_dim, -1)
         shape = (*repeats, *rows.shape[:-1])
 
         def draw(key: Array, log_weights: Array) -> Array:
@@ -147,8 +160,13 @@ def for_tfp(scheme: Scheme) -> Callable[..., Array]:
         if not shape:
             return draw(seed, rows)
         keys = jax.random.split(as_key(seed), math.prod(shape))
-        rows = jnp.broadcast_to(rows, (*shape, rows.shape[-1]))
-        ancestors = jax.vmap(draw)(keys, rows.reshape(len(keys), rows.shape[-1]))
+        length = rows.shape[-1]
+        rows = xp.broadcast_to(rows, (*shape, length)).reshape(len(keys), length)
+        if xp is np:
+            # vmap would round the rows before the scheme could shift them and its bound.
+            ancestors = jnp.stack([draw(*pair) for pair in zip(keys, rows, strict=True)])
+        else:
+            ancestors = jax.vmap(draw)(keys, rows)
         return jnp.moveaxis(ancestors.reshape(*shape, size), -1, particles_dim)
 
     return resample_fn
@@ -163,7 +181,7 @@ def _for_cuthbert_conditional(scheme: Scheme) -> Callable[..., tuple[Array, Arra
         pivot_in: ArrayLike,
         pivot_out: ArrayLike,
     ) -> tuple[Array, Array, Any]:
-        size = len(as_vector(logits, "logits"))
+        size = len(_as_logits(logits))
         if as_size(n, "n") != size:
             raise ValueError(
                 f"A conditional scheme draws one ancestor for each particle, so n must "
@@ -178,7 +196,7 @@ def _for_cuthbert_conditional(scheme: Scheme) -> Callable[..., tuple[Array, Arra
 def _cuthbert_result(
     drawn: Array | Weighted, logits: ArrayLike, positions: Any
 ) -> tuple[Array, Array, Any]:
-    old = as_vector(logits, "logits")
+    old = _as_logits(logits)
     if count_particles(positions) not in (len(old), None):
         raise ValueError(
             f"There are {count_particles(positions)} positions but {len(old)} logits. "
@@ -196,13 +214,35 @@ def _cuthbert_result(
     return ancestors.astype(int), new, gather(positions, ancestors)
 
 
-def _log(weights: ArrayLike) -> Array:
-    values = as_vector(weights, "weights")
+def _as_logits(logits: ArrayLike) -> Any:
+    return as_vector(as_numbers(logits, "logits", masked=-np.inf), "logits")
+
+
+def _require_digits(logits: Any) -> None:
+    """A weighted scheme answers on its input's scale, in JAX's own precision."""
+    top = np.max(logits) if _would_narrow(logits) else 0
+    if _LARGEST_LOGIT < abs(top) < np.inf:
+        raise ValueError(
+            f"The logits reach {top:g}, where float32 cannot hold a weighted scheme's new "
+            "logits. Subtract their maximum from them and from any cap, or enable x64."
+        )
+
+
+def _would_narrow(values: Any) -> bool:
+    """Whether these are on the host, in a type that JAX would round."""
+    return values.size > 0 and jax.dtypes.canonicalize_dtype(values.dtype) != values.dtype
+
+
+def _log(weights: ArrayLike) -> Any:
+    values = as_vector(as_numbers(weights, "weights", masked=0), "weights")
     require(
         lambda: ~(values < 0),
         "weights[{index}] is negative. This function takes weights, not their logs; "
         "call the scheme itself on log-weights.",
     )
+    if _would_narrow(values):
+        with np.errstate(divide="ignore"):
+            return np.log(values)
     values = jnp.asarray(values, float)
     # XLA turns log(exp(x)) into x, which would revive the weights that pad BlackJAX's.
     return jnp.where(values == 0, -jnp.inf, jnp.log(values))

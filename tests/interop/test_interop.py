@@ -11,6 +11,7 @@ import pytest
 
 import jaxresample
 from jaxresample import conditional, interop
+from jaxresample._checks.inputs import as_log_weights
 
 KEY = jax.random.key(0)
 # Eight systematic draws from these weights leave nothing to chance.
@@ -170,6 +171,76 @@ def test_tfp_gives_every_repeat_and_batch_member_its_own_key(seed):
     drawn = interop.for_tfp(noise)(jnp.zeros((4, 3)), 1, [2], seed=seed)
     assert drawn.shape == (1, 2, 3)
     assert len(np.unique(drawn)) == 6
+
+
+def given(key, log_weights, num_samples):
+    """A user's scheme that ranks the weights as the library's own schemes would."""
+    return jnp.argsort(as_log_weights(log_weights)[0])
+
+
+@pytest.mark.parametrize("sample_shape", [(), (2,)])
+@pytest.mark.parametrize("dtype", [np.float64, np.int64])
+def test_tfp_shifts_wide_log_probs_before_it_narrows_them(dtype, sample_shape):
+    ranks = np.array([[3, 0], [1, 2], [0, 3], [2, 1]])
+    log_probs = (ranks + np.array([-(10**12), 10**12])).astype(dtype)
+    for values, expected in (log_probs, ranks), (log_probs[:, 0], ranks[:, 0]):
+        drawn = interop.for_tfp(given)(values, 4, sample_shape, seed=KEY)
+        first = drawn[:, 0] if sample_shape else drawn
+        np.testing.assert_array_equal(first, expected.argsort(0))
+
+
+@pytest.mark.parametrize("adapter", ON_WEIGHTS)
+@pytest.mark.parametrize("scale", [1e-60, 1e60])
+def test_float64_weights_need_not_fit_in_float32(adapter, scale):
+    weights = scale * WEIGHTS.astype(float)
+    assert adapter(jaxresample.systematic)(KEY, weights, 8).tolist() == ANCESTORS
+
+
+@pytest.mark.long
+def test_a_bound_stays_on_the_scale_of_what_the_adapter_is_given():
+    logits = np.array([-10.1, -40.1, -40.1, -40.1])
+    scheme = partial(jaxresample.rejection, log_max_weight=-10.0)
+    for ancestors in (
+        interop.for_blackjax(scheme)(KEY, np.exp(logits), 4),
+        interop.for_cuthbert(scheme)(KEY, logits, None, 4)[0],
+        interop.for_tfp(scheme)(logits, 4, (2,), seed=KEY),
+    ):
+        assert not ancestors.any()
+
+
+def test_a_masked_entry_is_a_weight_of_zero():
+    weights, logits = (
+        np.ma.array(np.where(WEIGHTS > 0, values, 9), mask=WEIGHTS == 0)
+        for values in (WEIGHTS, LOGITS)
+    )
+    scheme = jaxresample.systematic
+    assert interop.for_blackjax(scheme)(KEY, weights, 8).tolist() == ANCESTORS
+    assert interop.for_smcx(scheme)(KEY, weights, 8).tolist() == ANCESTORS
+    assert interop.for_tfp(scheme)(logits, 8, (), seed=KEY).tolist() == ANCESTORS
+    assert interop.for_cuthbert(scheme)(KEY, logits, None, 8)[0].tolist() == ANCESTORS
+    new = interop.for_cuthbert(lambda *_: first_three(KEY, LOGITS, 3))(KEY, logits, None, 3)
+    np.testing.assert_allclose(np.exp(new[1]), WEIGHTS[:3] / WEIGHTS.mean(), rtol=1e-5)
+
+
+def test_cuthbert_is_not_given_new_logits_that_have_lost_their_digits():
+    logits = LOGITS.astype(float) - 1e9
+    with pytest.raises(ValueError, match="Subtract their maximum"):
+        interop.for_cuthbert(first_three)(KEY, logits, None, 3)
+    drawn = interop.for_cuthbert(jaxresample.systematic)(KEY, logits, None, 8)
+    assert drawn[0].tolist() == ANCESTORS
+
+
+@pytest.mark.long
+def test_a_dead_particle_reaches_neither_cuthberts_result_nor_its_gradient():
+    @jax.jit
+    @jax.value_and_grad
+    def total(inputs):
+        _, logits, moved = interop.for_cuthbert(jaxresample.soft)(KEY, *inputs, 8)
+        return jnp.exp(logits) @ moved
+
+    found, expected = (total((LOGITS, jnp.array([1, x, 2, 3]))) for x in (jnp.nan, 0.0))
+    for one, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert np.isfinite(one).all() and np.array_equal(one, other)
 
 
 def test_tfp_needs_a_seed():

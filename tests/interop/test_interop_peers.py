@@ -136,6 +136,7 @@ def test_blackjax_persistent(scheme):
         (too_flat, False, False),
         (jaxresample.killing, True, True),
         (jaxresample.soft, True, False),
+        (jaxresample.chopthin, False, False),
         (partial(jaxresample.partial_rejection, log_cap=-2.0), False, False),
     ],
 )
@@ -160,6 +161,39 @@ def test_cuthbert_filter(scheme, adaptive, x64):
 
     with jax.enable_x64(x64):
         assert agrees(each_key(run), LOG_LIKELIHOOD) == (scheme is not too_flat)
+
+
+@pytest.mark.parametrize("last_draw", [jaxresample.systematic, jaxresample.soft])
+def test_cuthbert_smooths_a_weighted_filter_if_its_own_scheme_is_unweighted(last_draw):
+    """The docstring's warning is needed for as long as the weighted case disagrees."""
+    import cuthbert
+    from cuthbert.smc.backward_sampler import build_smoother
+    from cuthbert.smc.particle_filter import build_filter
+    from cuthbertlib.smc.smoothing import mcmc
+
+    data = DATA[:2]
+    method = build_filter(
+        init_sample=jax.random.normal,
+        propagate_sample=lambda key, x, y: RHO * x + SIGMA * jax.random.normal(key),
+        log_potential=lambda previous, x, y: norm.logpdf(y, x),
+        n_filter_particles=SIZE,
+        resampling_fn=interop.for_cuthbert(jaxresample.soft),
+    )
+    smoother = build_smoother(
+        lambda previous, x, y: norm.logpdf(x, RHO * previous, SIGMA),
+        partial(mcmc.simulate, n_steps=2),
+        interop.for_cuthbert(last_draw),
+        SIZE,
+    )
+
+    def run(key):
+        first, second, third = jax.random.split(key, 3)
+        states = cuthbert.filter(method, data, method.init_prepare(key=first), key=second)
+        return cuthbert.smoother(smoother, states, key=third).particles[1:].mean(1)
+
+    prior = RHO ** LAGS[:2, :2]
+    means = prior @ np.linalg.solve(prior + np.eye(2), data)
+    assert agrees(each_key(run), means) == (last_draw is jaxresample.systematic)
 
 
 @pytest.mark.parametrize("name", conditional.__all__)
