@@ -5,7 +5,7 @@ paper's float32 weights with y = 1. JAX code runs in a scan whose steps depend o
 other, and is compiled before it is timed. Contenders take turns; medians are reported.
 
     python examples/benchmark.py                  # targets, filter and correctness
-    python examples/benchmark.py --sections all
+    python examples/benchmark.py --sections all   # on a GPU, this times the GPU
     python examples/benchmark.py --sections targets --rows systematic --sizes 1e5
 """
 
@@ -15,18 +15,32 @@ import platform
 from pathlib import Path
 
 import jax
-from benchmarking import cliffs, correctness, races, report, resamplers, resources
+from benchmarking import (
+    cliffs,
+    correctness,
+    gpu,
+    races,
+    report,
+    resamplers,
+    resources,
+    timing,
+    waiting,
+)
 
 SECTIONS = {
     "targets": races.targets,
     "filter": races.whole_filter,
     "small": races.small,
+    "weighted": races.weighted,
+    "compile": waiting.compile_times,
+    "calls": waiting.calls,
     "odd": cliffs.odd,
     "weights": cliffs.weights,
     "vmap": cliffs.vmap,
     "scaling": resources.scaling,
     "memory": resources.memory,
     "correctness": correctness.correctness,
+    "gpu": gpu.gpu,
 }
 
 
@@ -51,7 +65,7 @@ def parse_arguments() -> argparse.Namespace:
 
     add = parser.add_argument
     add_names("--sections", [*SECTIONS, "all"], "+", ["targets", "filter", "correctness"])
-    add_names("--rows", [*resamplers.OURS, "filter"], "+", None)
+    add_names("--rows", [*gpu.SCHEMES, "filter"], "+", None)
     add_names("--peers", list(resamplers.PEERS), "*", list(resamplers.PEERS))
     add(
         "--sizes", nargs="+", type=count, metavar="N", help="in place of each section's own"
@@ -94,13 +108,14 @@ def describe_machine() -> str:
 
 def main() -> None:
     arguments = parse_arguments()
-    # The method is about float32, whatever the environment asks for.
-    jax.config.update("jax_enable_x64", False)
+    timing.configure()
     print(f"# Benchmark\n\n{describe_machine()}\n")
     peers = resamplers.installed(arguments.peers)
     print(
         f"Contenders: {', '.join(map(resamplers.with_version, [resamplers.US, *peers]))}.\n"
     )
+    if "particles" in peers and jax.default_backend() != "cpu":
+        print("particles runs on the CPU, on weights that are already there.\n")
     sizes = arguments.sizes and sorted(set(arguments.sizes))
     options = report.Options(peers, arguments.rounds, arguments.rows, sizes, arguments.huge)
     results = {}

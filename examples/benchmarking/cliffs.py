@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarking.report import Options, at_least, at_most, table
+from benchmarking.report import Options, table
 from benchmarking.resamplers import OURS, PREFIX_SUM, US, contenders, ours
 from benchmarking.timing import Job, paper_log_weights, race, race_libraries, resampling_job
 from benchmarking.volatility import filter_job
@@ -19,10 +19,10 @@ def odd(options: Options) -> None:
         for pair in pairs:
             timings = race({size: _job(row, size) for size in pair}, options.rounds)
             ratios.append(timings[pair[0]].nanoseconds / timings[pair[1]].nanoseconds)
-        lines.append([row, *ratios, at_most(max(ratios), 1.3)])
+        lines.append([row, *ratios])
     table(
         "Our time per particle at the odd size over that at the round one.",
-        ["Row", *(f"{uneven:,} over {even:,}" for uneven, even in pairs), "Target"],
+        ["Row", *(f"{uneven:,} over {even:,}" for uneven, even in pairs)],
         lines,
     )
 
@@ -64,10 +64,10 @@ def _batch_against_blackjax(batch: np.ndarray, options: Options) -> None:
     ):
         timings = race_libraries(contenders(row, ["blackjax"]), batch, options.rounds)
         us, them = timings[US].nanoseconds, timings["blackjax"].nanoseconds
-        lines.append([row, us, them, them / us, at_least(them / us, 1)])
+        lines.append([row, us, them, them / us])
     table(
         f"Nanoseconds per particle for {BATCH} problems of {batch.shape[1]:,}.",
-        ["Row", US, "blackjax", "Theirs over ours", "Target"],
+        ["Row", US, "blackjax", "Theirs over ours"],
         lines,
     )
 

@@ -2,33 +2,35 @@
 
 from statistics import geometric_mean
 
-from benchmarking.report import Options, Results, at_least, table
-from benchmarking.resamplers import OURS, PEERS, US, contenders
-from benchmarking.timing import Timing, paper_log_weights, race, race_libraries
+import jax.numpy as jnp
+from jax import Array
+
+from benchmarking.report import Options, Results, table
+from benchmarking.resamplers import (
+    OTHERS,
+    OURS,
+    PEERS,
+    PREFIX_SUM,
+    THRESHOLDED,
+    US,
+    contenders,
+)
+from benchmarking.timing import (
+    Resampler,
+    Timing,
+    paper_log_weights,
+    race,
+    race_libraries,
+    resampling_job,
+)
 from benchmarking.volatility import FILTERS, STEPS, filter_job
 
 SIZES = [12_345, 100_000, 2**20]
 FILTER_SIZES = [12_345, 100_000]
-SMALL_SIZES = [100, 101, 1_000, 1_001]
+SMALL_SIZES = [100, 1_001]
 
-# A row, the peers that it is measured against, and the least ratio that we aim for.
-EVERYONE = tuple(PEERS)
-TARGETS = [
-    ("systematic", EVERYONE, 3),
-    ("systematic", ("blackjax",), 3),
-    ("systematic", ("particles",), 1),
-    ("stratified", EVERYONE, 2.5),
-    ("multinomial-ordered", ("blackjax", "particles"), 1.5),
-    ("multinomial-ordered", EVERYONE, None),
-    ("multinomial", ("jax.random.choice",), 1.5),
-    ("multinomial", EVERYONE, None),
-    ("residual", EVERYONE, 2),
-    ("killing", EVERYONE, 2),
-    ("ssp", EVERYONE, 3),
-    ("metropolis", ("literal",), 20),
-    ("rejection", ("literal",), 40),
-    ("filter", EVERYONE, 3),
-]
+# Besides the fastest peer of each row, these are shown on their own.
+SINGLED_OUT = {"systematic": "blackjax", "multinomial": "jax.random.choice"}
 
 
 def targets(options: Options) -> Results:
@@ -59,19 +61,39 @@ def whole_filter(options: Options) -> Results:
 
 
 def small(options: Options) -> None:
-    """Few particles, against BlackJAX."""
-    if "blackjax" not in options.peers:
-        print("This section needs blackjax.\n")
-        return
-    sizes, lines = options.sizes or SMALL_SIZES, []
-    rows = options.choose(["systematic", "stratified", "multinomial-ordered"])
-    results = _race_rows(rows, sizes, ["blackjax"], options.rounds)
-    for row in rows:
-        ratios = [_ratio(results[row][size], ["blackjax"]) for size in sizes]
-        lines.append([row, *ratios, at_least(min(ratios), 1)])
-    header = ["Row", *(f"N = {size:,}" for size in sizes), "Target, in every cell"]
-    table("BlackJAX's time over ours.", header, lines)
+    """Few particles."""
+    sizes = options.sizes or SMALL_SIZES
+    rows = options.choose(OURS if options.rows else PREFIX_SUM)
+    results = _race_rows(rows, sizes, options.peers, options.rounds)
+    _print_ratios(results, sizes)
     _print_times(results)
+
+
+def weighted(options: Options) -> None:
+    """The schemes that search for a threshold, which no peer offers."""
+    rows, lines = options.choose(THRESHOLDED), []
+    if not rows:
+        return
+    draws = {row: OTHERS[row] for row in rows} | {
+        "systematic": OURS["systematic"],
+        "sort": _sort,
+    }
+    for size in options.sizes or SIZES[1:]:
+        values = paper_log_weights(size)
+        jobs = {row: resampling_job(Resampler(US, draws[row]), values) for row in draws}
+        times = {row: one.nanoseconds for row, one in race(jobs, options.rounds).items()}
+        for row in rows:
+            ratios = [times[row] / times[other] for other in ("systematic", "sort")]
+            lines.append([row, size, times[row], *ratios])
+    table(
+        "Our time to draw and reweight; fearnhead_clifford keeps half of the particles.",
+        ["Row", "N", "ns per particle", "Over systematic's", "Over one sort's"],
+        sorted(lines),
+    )
+
+
+def _sort(key: Array, log_weights: Array) -> Array:
+    return jnp.sort(log_weights)
 
 
 def _race_rows(rows: list[str], sizes: list[int], peers: list[str], rounds: int) -> Results:
@@ -89,27 +111,17 @@ def _ratio(timings: dict[str, Timing], peers: list[str]) -> float:
 
 
 def _print_ratios(results: Results, sizes: list[int]) -> None:
-    lines = {}
-    for row, against, target in TARGETS:
-        peers = [
-            peer for peer in against if row in results and peer in results[row][sizes[0]]
-        ]
-        if peers:
-            ratios = [_ratio(results[row][size], peers) for size in sizes]
-            mean = geometric_mean(ratios)
-            line = [row, ", ".join(peers), *ratios, mean, at_least(mean, target)]
-            # With peers missing, two comparisons can become the same one.
-            lines.setdefault((row, *peers), line)
+    lines = []
+    for row, by_size in results.items():
+        everyone = [peer for peer in PEERS if peer in by_size[sizes[0]]]
+        alone = [peer for peer in everyone if peer == SINGLED_OUT.get(row)]
+        for peers in filter(None, [everyone] if alone == everyone else [alone, everyone]):
+            ratios = [_ratio(by_size[size], peers) for size in sizes]
+            lines.append([row, ", ".join(peers), *ratios, geometric_mean(ratios)])
     table(
         "The fastest peer's time over ours: above 1, we are faster.",
-        [
-            "Row",
-            "Against",
-            *(f"N = {size:,}" for size in sizes),
-            "Geometric mean",
-            "Target",
-        ],
-        list(lines.values()),
+        ["Row", "Against", *(f"N = {size:,}" for size in sizes), "Geometric mean"],
+        lines,
     )
 
 

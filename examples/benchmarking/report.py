@@ -33,23 +33,18 @@ def table(caption: str, header: Sequence[str], rows: Sequence[Sequence[object]])
     """Prints a Markdown table, unless it has no rows."""
     if not rows:
         return
-    lines = [[_cell(value) for value in line] for line in (header, *rows)]
+    lines = [[cell(value) for value in line] for line in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
+    rules = [
+        "-" * (width - 1)
+        + (":" if any(isinstance(v, int | float) for v in column) else "-")
+        for width, column in zip(widths, zip(*rows, strict=True), strict=True)
+    ]
+    lines.insert(1, rules)
     print(f"{caption}\n")
     for line in lines:
         print("|", " | ".join(map(str.ljust, line, widths)), "|")
     print(flush=True)
-
-
-def at_least(value: float, target: float | None) -> str | None:
-    """A lower bound, and whether the value meets it."""
-    return None if target is None else f"≥ {target:g}: {_verdict(value >= target)}"
-
-
-def at_most(value: float, target: float) -> str:
-    """An upper bound, and whether the value meets it."""
-    return f"≤ {target:g}: {_verdict(value <= target)}"
 
 
 def plot(results: Results, path: Path) -> None:
@@ -81,11 +76,8 @@ def plot(results: Results, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _verdict(met: bool) -> str:
-    return "met" if met else "missed"
-
-
-def _cell(value: object) -> str:
+def cell(value: object) -> str:
+    """A value as a table shows it."""
     if isinstance(value, float):
         return f"{value:,.{0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2}f}"
     return "-" if value is None else f"{value:,}" if isinstance(value, int) else str(value)

@@ -30,6 +30,23 @@ OURS = {
     "metropolis": partial(jaxresample.metropolis, num_steps=METROPOLIS_STEPS),
     "rejection": partial(jaxresample.rejection, log_max_weight=LOG_MAX_WEIGHT),
 }
+
+
+def _keep_half(key: Array, log_weights: Array) -> jaxresample.Weighted:
+    return jaxresample.fearnhead_clifford(key, log_weights, max(len(log_weights) // 2, 1))
+
+
+# The schemes that no peer offers.
+OTHERS = {
+    "megopolis": partial(jaxresample.megopolis, num_steps=METROPOLIS_STEPS),
+    "soft": jaxresample.soft,
+    "partial_rejection": partial(
+        jaxresample.partial_rejection, log_cap=LOG_MAX_WEIGHT - 0.5
+    ),
+    "chopthin": jaxresample.chopthin,
+    "fearnhead_clifford": _keep_half,
+}
+THRESHOLDED = ["chopthin", "fearnhead_clifford"]
 PREFIX_SUM = [
     "systematic",
     "stratified",
@@ -116,6 +133,7 @@ PEERS = {
     "literal": _literal,
 }
 _PACKAGES = ("blackjax", "cuthbert", "smcx", "particles")
+_INSTALL = 'pip install ".[benchmark]" && pip install --no-deps particles smcx'
 
 
 def installed(peers: list[str]) -> list[str]:
@@ -126,9 +144,9 @@ def installed(peers: list[str]) -> list[str]:
             if peer in _PACKAGES:
                 importlib.import_module(peer)
             _entries(peer)
-        except ImportError as error:
-            how = "--no-deps particles" if peer == "particles" else peer
-            print(f"Skipping {peer}: {error}. Add it with `pip install {how}`.\n")
+        # A peer that is too old for this JAX or NumPy fails on a name that has gone.
+        except (ImportError, AttributeError) as error:
+            print(f"Skipping {peer}: {error}. Add the peers with `{_INSTALL}`.\n")
         else:
             found.append(peer)
     return found
@@ -149,8 +167,12 @@ def ours(row: str) -> Resampler:
 
 def contenders(row: str, peers: list[str]) -> list[Resampler]:
     """Our entry in a row, then those of the peers that offer its scheme."""
-    theirs = [one for peer in peers for name, one in _entries(peer) if name == row]
-    return [ours(row), *theirs]
+    return [ours(row), *rivals(row, peers)]
+
+
+def rivals(row: str, peers: list[str]) -> list[Resampler]:
+    """The peers' entries in a row."""
+    return [one for peer in peers for name, one in _entries(peer) if name == row]
 
 
 @cache

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import jaxresample
-from benchmarking.report import Options, at_most, table
+from benchmarking.report import Options, table
 from benchmarking.resamplers import OURS, PREFIX_SUM, ours
 from benchmarking.timing import compile_timed, paper_log_weights, race, resampling_job
 
@@ -29,14 +29,13 @@ def scaling(options: Options) -> None:
         times = [timing.nanoseconds for timing in race(jobs, options.rounds).values()]
         scratch = [_scratch(_one_call(row, size), size) for size in sizes]
         growth = times[-1] / times[0]
-        lines.append([row, *times, growth, at_most(growth, 2), *scratch])
+        lines.append([row, *times, growth, *scratch])
     table(
         "Our nanoseconds, and bytes of scratch memory, per particle.",
         [
             "Row",
             *(f"ns at {size:,}" for size in sizes),
             "Growth",
-            "Target",
             *(f"Bytes at {size:,}" for size in sizes),
         ],
         lines,
@@ -64,11 +63,11 @@ def memory(options: Options) -> None:
             megabytes = [
                 value / 1e6 for value in (4 * STATE_SIZE * size, ordinary, in_place)
             ]
-            lines.append([size, threshold, *megabytes, ratio, at_most(ratio, 0.65)])
+            lines.append([size, threshold, *megabytes, ratio])
     table(
         f"Megabytes for a state of {STATE_SIZE} floats, as XLA plans them: arguments, "
         "outputs and temporaries, less what is aliased.",
-        ["N", "ESS threshold", "Population", "Ordinary", "In place", "Ratio", "Target"],
+        ["N", "ESS threshold", "Population", "Ordinary", "In place", "Ratio"],
         lines,
     )
 
@@ -87,7 +86,12 @@ def _run_once(row: str, size: int) -> list[object]:
     arguments = jax.random.key(0), jnp.asarray(paper_log_weights(size))
     jax.block_until_ready(arguments)
     start = time.perf_counter()
-    program(*arguments).block_until_ready()
+    try:
+        program(*arguments).block_until_ready()
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return [row, "out of memory", None, _scratch(program, size)]
     seconds = time.perf_counter() - start
     return [row, seconds, 1e9 * seconds / size, _scratch(program, size)]
 

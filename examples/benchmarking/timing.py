@@ -17,6 +17,8 @@ from tqdm import tqdm
 # A contender that would use more seconds than this sits out some rounds.
 PATIENCE = 1.5
 LEAST_ROUNDS = 3
+# Particle-steps in a timed call: enough to hide its own cost, which a GPU needs more of.
+CPU_WORK, DEVICE_WORK = 2**21, 2**26
 
 
 class Resampler(NamedTuple):
@@ -50,6 +52,12 @@ class Timing(NamedTuple):
     compile_seconds: float | None
 
 
+def configure() -> None:
+    """Float32 and real compile times, whatever the environment asks for."""
+    jax.config.update("jax_enable_x64", False)
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
 def paper_log_weights(shape: int | tuple[int, ...], y: float = 1.0) -> np.ndarray:
     """The paper's weights in float32: the density of y under N(x, 1), x ~ N(0, 1)."""
     x = np.random.default_rng(0).standard_normal(shape, np.float32)
@@ -63,27 +71,31 @@ def compile_timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, f
     return compiled, time.perf_counter() - start
 
 
-def chained(draw: Callable[..., Array], keys: Array, log_weights: Array) -> Array:
+def chained(draw: Callable[..., Any], keys: Array, log_weights: Array) -> Any:
     """Draws once for each key, in steps that XLA can neither share nor trim.
 
     Each step adds a negligible multiple of an earlier ancestor to one log-weight, so
-    nothing computed from the weights can leave the loop. All the ancestors are loop
-    state, so all are computed. The harness itself touches one element a step.
+    nothing computed from the weights can leave the loop. All that is drawn is loop
+    state, so all is computed. The harness itself touches one element a step.
     """
 
-    def step(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+    def step(state: tuple[Array, Any], key: Array) -> tuple[tuple[Array, Any], None]:
         log_weights, previous = state
-        nudged = log_weights[..., :1] + 1e-30 * previous[..., -1:].astype(jnp.float32)
+        last = jax.tree.leaves(previous)[0][..., -1:]
+        nudged = log_weights[..., :1] + 1e-30 * last.astype(jnp.float32)
         log_weights = lax.dynamic_update_slice_in_dim(log_weights, nudged, 0, -1)
         return (log_weights, draw(key, log_weights)), None
 
-    start = log_weights, jnp.zeros(log_weights.shape, jnp.int32)
+    # Under jit, the scan reuses this trace.
+    draw = jax.jit(draw, inline=True)
+    start = log_weights, jax.tree.map(jnp.zeros_like, draw.eval_shape(keys[0], log_weights))
     return lax.scan(step, start, keys)[0][1]
 
 
 def resampling_job(resampler: Resampler, log_weights: np.ndarray) -> Job:
     """Repeated resampling of one vector of log-weights, or under vmap of each row."""
-    steps = min(max(8, 2**21 // log_weights.size), 2000)
+    on_cpu = resampler.host_dtype is not None or jax.default_backend() == "cpu"
+    steps = min(max(8, (CPU_WORK if on_cpu else DEVICE_WORK) // log_weights.size), 2000)
     if resampler.slow:
         steps = max(2, steps // 8)
     work = steps * log_weights.size
@@ -110,13 +122,18 @@ def _program(
 
 def race(jobs: dict[Hashable, Job], rounds: int) -> dict[Any, Timing]:
     """Times the jobs in turn, in a new order each round, after one call to warm up."""
-    for job in jobs.values():
-        _seconds(job)
+    warm_up = {name: _seconds(job) for name, job in jobs.items()}
     order, samples = random.Random(0), {name: [] for name in jobs}
     for round_ in tqdm(range(rounds), "rounds", leave=False, disable=None):
         for name in order.sample(list(jobs), len(jobs)):
-            if round_ == 0 or round_ % _stride(samples[name][0], rounds) == 0:
-                samples[name].append(_seconds(jobs[name]))
+            times = samples[name]
+            if round_ == 0:
+                times.append(_seconds(jobs[name]))
+                # A long call that ran no slower for being the first counts as a turn.
+                if PATIENCE / LEAST_ROUNDS < warm_up[name] < 1.1 * times[0]:
+                    times.append(warm_up[name])
+            elif round_ == len(times) * _stride(times[0], rounds):
+                times.append(_seconds(jobs[name]))
     return {
         name: Timing(1e9 * statistics.median(samples[name]) / job.work, job.compile_seconds)
         for name, job in jobs.items()

@@ -42,8 +42,11 @@ MODEL = jaxresample.Model(
 )
 
 
-def _ours(size: int, key: Array, data: Array) -> Array:
-    result = jaxresample.particle_filter(key, MODEL, data, size, ess_threshold=1.0)
+def ours(size: int, key: Array, data: Array, ess_threshold: float = 1.0) -> Array:
+    """The log-likelihood from our filter."""
+    result = jaxresample.particle_filter(
+        key, MODEL, data, size, ess_threshold=ess_threshold
+    )
     return result.log_likelihood
 
 
@@ -95,7 +98,7 @@ def _particles(size: int, data: np.ndarray) -> float:
     return smc.logLt
 
 
-FILTERS = {US: _ours, "cuthbert": _cuthbert, "smcx": _smcx, "particles": _particles}
+FILTERS = {US: ours, "cuthbert": _cuthbert, "smcx": _smcx, "particles": _particles}
 
 
 @functools.cache

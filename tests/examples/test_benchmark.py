@@ -91,7 +91,7 @@ def test_every_scheme_races_every_peer_that_offers_it(tmp_path):
 
 def test_the_other_sections(tmp_path):
     expected = {
-        "small": [["systematic"]] * 3,
+        "small": [["systematic"], *[["systematic", "rejection"]] * 2],
         "odd": [["systematic", "rejection", "filter"]],
         "weights": [["systematic"]],
         "vmap": [["systematic"], ["rejection"]],
@@ -110,10 +110,27 @@ def test_the_other_sections(tmp_path):
         assert theirs["Library"] == f"blackjax {metadata.version('blackjax')}"
 
 
+def test_the_sections_on_waiting_and_on_schemes_with_no_peer(tmp_path):
+    flags = "--rows chopthin filter --peers blackjax --sections compile calls weighted"
+    found = tables(run(tmp_path, f"{TINY} {flags}"))
+    assert [line["Row"] for line in found["weighted"][0]] == ["chopthin"]
+    ours, other, theirs = found["compile"][0]
+    assert (ours["Row"], theirs["Row"]) == ("systematic", "systematic in blackjax")
+    expected = number(other["Seconds"]) / number(ours["Seconds"])
+    assert number(other["Over systematic's"]) == pytest.approx(expected, rel=0.1)
+    assert [(line["Function"], line["Library"]) for line in found["calls"][0]] == [
+        ("particle_filter", "jaxresample"),
+        ("resample", "jaxresample"),
+        ("resample", "blackjax"),
+        ("trace_lineages", "jaxresample"),
+    ]
+
+
 def test_a_missing_peer_is_skipped_with_a_message(tmp_path):
     (tmp_path / "blackjax.py").write_text("raise ImportError('not here')")
     flags = "--sections targets small --rows systematic --peers blackjax"
-    process = run(tmp_path, f"{TINY} {flags}", PYTHONPATH=str(tmp_path))
+    path = os.pathsep.join([str(tmp_path), str(EXAMPLES.parent)])
+    process = run(tmp_path, f"{TINY} {flags}", PYTHONPATH=path)
     assert "Skipping blackjax: not here" in process.stdout
     assert list(tables(process)["targets"][0][0]) == ["Row", "N", "jaxresample"]
 
@@ -134,6 +151,19 @@ def test_each_step_sees_weights_that_depend_on_the_step_before(part):
     keys = jax.random.split(jax.random.key(0), 2)
     assert part("timing").chained(draw, keys[:1], jnp.zeros(4)).tolist() == [1] * 4
     assert part("timing").chained(draw, keys, jnp.zeros(4)).tolist() == [2] * 4
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "calls"), [(0.01, 0.01, 16), (9, 0.01, 16), (9, 2, 4), (2, 2, 3)]
+)
+def test_a_first_call_counts_only_if_it_is_long_and_no_slower(
+    part, monkeypatch, first, later, calls
+):
+    timing, clock = part("timing"), iter([first] + [later] * 99)
+    monkeypatch.setattr(timing, "_seconds", lambda job: next(clock))
+    found = timing.race({"one": timing.Job(None, 10**9)}, 15)
+    assert found["one"].nanoseconds == pytest.approx(later)
+    assert 100 - len(list(clock)) == calls
 
 
 def test_faults_are_counted(part):
