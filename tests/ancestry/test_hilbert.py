@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 import jaxresample as jr
 from tests.support.schemes import keys
+from tests.support.state_space import KEY, THETA, Y, kalman, linear_model
 
 INF, NAN = np.inf, np.nan
 N = 256
@@ -162,3 +163,19 @@ def test_the_variance_of_resampling_falls_faster_than_one_over_n(d):
     plain, ordered = np.log(variances(2**14) / variances(2**8)) / np.log(2**6)
     assert plain > -1.12
     assert ordered < -1 - 1 / d + 0.12
+
+
+@slow
+def test_a_sort_makes_the_log_likelihood_nearly_continuous_in_a_parameter():
+    thetas = THETA + np.float32(np.outer(np.arange(100) / 1000, [1, 0, 0]))
+    exact = [kalman(Y, theta).log_likelihood for theta in thetas]
+
+    def jitter(order):
+        def estimate(theta):
+            model = linear_model(theta)
+            result = jr.particle_filter(KEY, model, Y, 1024, ess_threshold=1, order=order)
+            return result.log_likelihood
+
+        return np.std(np.diff(jax.jit(jax.vmap(estimate))(thetas) - np.array(exact)))
+
+    assert jitter(jr.hilbert_order) < jitter(None) / 50

@@ -82,7 +82,13 @@ def test_bad_weights_are_named(adapter, weights, message):
 
 @pytest.mark.parametrize("adapter", UNWEIGHTED_CALLS)
 @pytest.mark.parametrize(
-    "scheme", [jaxresample.soft, partial(jaxresample.partial_rejection, log_cap=0.0)]
+    "scheme",
+    [
+        jaxresample.soft,
+        partial(jaxresample.partial_rejection, log_cap=0.0),
+        jaxresample.chopthin,
+        jaxresample.fearnhead_clifford,
+    ],
 )
 def test_weighted_schemes_are_refused(adapter, scheme):
     with pytest.raises(TypeError, match="got a weighted one"):

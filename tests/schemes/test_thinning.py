@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxresample as jr
 from jaxresample._schemes.thinning import share_out
-from tests.support import oracles
+from tests.support import oracles, state_space
 from tests.support.schemes import (
     LOG_WEIGHTS,
     N,
@@ -169,6 +169,27 @@ def test_new_weights_stay_on_the_scale_of_the_input(offset):
     for draw in (jr.chopthin, functools.partial(jr.fearnhead_clifford, num_samples=100)):
         moved, plain = (draw(KEY, LOG_WEIGHTS.astype(float) + c)[1] for c in (offset, 0))
         assert_allclose(moved, np.asarray(plain, float) + offset, rtol=3e-7)
+
+
+def test_cuthbert_gets_the_weights_of_a_reduction():
+    logits = LOG_WEIGHTS + np.float32(7)
+    expected = jr.fearnhead_clifford(KEY, logits, 100)
+    adapted = jr.interop.for_cuthbert(jr.fearnhead_clifford)
+    ancestors, new, _ = adapted(KEY, logits, None, 100)
+    assert_array_equal(ancestors, expected.ancestors)
+    assert_allclose(oracles.normalise(new), oracles.normalise(expected[1]), rtol=1e-5)
+
+
+@slow
+def test_a_filter_that_chops_in_place_has_unbiased_evidence():
+    data, options = state_space.Y[:5], {"ess_threshold": 1, "in_place": True}
+
+    def evidence(key):
+        model = state_space.linear_model()
+        result = jr.particle_filter(key, model, data, 16, scheme=jr.chopthin, **options)
+        return jnp.exp(result.log_likelihood - float(state_space.kalman(data)[0]))
+
+    state_space.assert_mean(state_space.over_keys(evidence, 20_000), 1, resolution=0.03)
 
 
 def assert_no_drift(counts, means):
