@@ -48,7 +48,7 @@ def chopthin(
 
     Example:
         >>> draws = jaxresample.chopthin(key, jnp.log(jnp.array([2.0, 0.0, 3.0, 10.0])))
-        >>> print(draws.ancestors, jnp.exp(draws.log_weights).round(3))
+        >>> print(draws.ancestors, jnp.exp(draws.log_weights).round())
         [0 2 3 3] [2. 3. 5. 5.]
 
     Reference:

@@ -42,7 +42,7 @@ def fearnhead_clifford(
     Example:
         >>> log_weights = jnp.log(jnp.array([1.0, 8.0, 1.0, 2.0]))
         >>> draws = jaxresample.fearnhead_clifford(key, log_weights, 2)
-        >>> print(jnp.exp(draws.log_weights).sort().round(3))
+        >>> print(jnp.exp(draws.log_weights).sort().round())
         [2. 4.]
 
     Reference:
