@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxresample._numerics.elementary import exp
 from jaxresample._xla.control import indices, pad, padded
 from jaxresample._xla.fusion import stored
+from jaxresample._xla.moments import less
 from jaxresample._xla.scans import largest
 
 
@@ -28,11 +29,6 @@ def shifted(log_weights: Array, top: Array | None = None) -> Array:
     """
     top = peak(log_weights) if top is None else top
     return less(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), top)
-
-
-def less(log_weights: Array, top: Array) -> Array:
-    """``log_weights - top``, where an infinity less itself is 0."""
-    return jnp.where(jnp.isinf(top) & (log_weights == top), 0, log_weights - top)
 
 
 def relative_weights(log_weights: Array, top: Array | None = None) -> Array:

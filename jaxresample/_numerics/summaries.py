@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_log_weights
 from jaxresample._numerics.fixed_point import coarse_total, quantise, scale_bits
-from jaxresample._numerics.log_weights import less, relative_weights
+from jaxresample._numerics.log_weights import relative_weights
 from jaxresample._xla.control import kernel
+from jaxresample._xla.moments import moments
 
 
 def effective_sample_size(log_weights: ArrayLike) -> Array:
@@ -47,11 +48,9 @@ def log_mean_weight(log_weights: ArrayLike) -> Array:
 @jax.jit
 def summarise(log_weights: Array) -> tuple[Array, Array]:
     """The effective sample size and the log mean weight, of checked log-weights."""
-    # Unlike `shifted`, this lets a NaN through to the sums.
-    top = jnp.max(lax.stop_gradient(log_weights))
-    weights = jnp.exp(less(log_weights, top))
-    total, size = jnp.sum(weights), len(weights)
-    ess = jnp.clip(total * (total / jnp.sum(weights * weights)), 1, size)
+    top, total, squares = moments(log_weights)
+    size = len(log_weights)
+    ess = jnp.clip(total * (total / squares), 1, size)
     ess = jnp.where(jnp.isnan(total), jnp.nan, jnp.where(top == -jnp.inf, 0, ess))
     return ess, top + jnp.log(total / size)
 

@@ -1,0 +1,59 @@
+"""The largest log-weight and two sums of weights, in the fewest passes on each platform."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Moments = tuple[Array, Array, Array]
+
+# A GPU reduces rows of this length in one launch.
+_ROW = 256
+
+
+def moments(log_weights: Array) -> Moments:
+    """The maximum, and the sums of ``w / max(w)`` and of its square. NaN reaches all."""
+    meshes = jax.typeof(log_weights).sharding.mesh, jax.sharding.get_abstract_mesh()
+    if not all(mesh.empty for mesh in meshes):
+        return _in_two_passes(log_weights)
+    return lax.platform_dependent(log_weights, cpu=_in_two_passes, default=_in_one_pass)
+
+
+def less(log_weights: Array, top: Array) -> Array:
+    """``log_weights - top``, where an infinity less itself is 0."""
+    return jnp.where(jnp.isinf(top) & (log_weights == top), 0, log_weights - top)
+
+
+def _in_two_passes(log_weights: Array) -> Moments:
+    top = jnp.max(lax.stop_gradient(log_weights))
+    weights = jnp.exp(less(log_weights, top))
+    return top, jnp.sum(weights), jnp.sum(weights * weights)
+
+
+# On a GPU this takes two launches in place of five.
+@jax.custom_jvp
+def _in_one_pass(log_weights: Array) -> Moments:
+    ones = jnp.ones_like(log_weights)
+    parts = log_weights, ones, ones
+    nothing = tuple(np.array([-np.inf, 0, 0], ones.dtype))
+    while len(parts[0]) > 1:
+        row = min(_ROW, len(parts[0]))
+        spare = [(0, -len(parts[0]) % row, 0)]
+        rows = (
+            lax.pad(x, fill, spare).reshape(-1, row)
+            for x, fill in zip(parts, nothing, strict=True)
+        )
+        parts = lax.reduce(tuple(rows), nothing, _merge, (1,))
+    return parts[0][0], parts[1][0], parts[2][0]
+
+
+_in_one_pass.defjvp(lambda primals, tangents: jax.jvp(_in_two_passes, primals, tangents))
+
+
+def _merge(first: Moments, second: Moments) -> Moments:
+    ahead = first[0] > second[0]
+    high = [lax.select(ahead, a, b) for a, b in zip(first, second, strict=True)]
+    low = [lax.select(ahead, b, a) for a, b in zip(first, second, strict=True)]
+    ratio = jnp.exp(less(low[0], high[0]))
+    top = lax.max(first[0], second[0])
+    return top, high[1] + ratio * low[1], high[2] + ratio * ratio * low[2]
