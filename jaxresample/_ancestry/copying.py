@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import as_ancestors
+from jaxresample._checks.data import on_device
 from jaxresample._checks.inputs import as_vector
 from jaxresample._checks.require import require
 from jaxresample._xla.control import indices, while_any
@@ -96,7 +97,7 @@ def count_particles(particles: Any) -> int | None:
 
 
 def _for_leaves(copy: Callable[..., Array], particles: Any, ancestors: Array) -> Any:
-    leaves = jax.tree.map(jnp.asarray, particles)
+    leaves = on_device(particles, "particles")
     return jax.tree.map(lambda x: sharded_like(copy(replicated(x), ancestors), x), leaves)
 
 

@@ -40,8 +40,11 @@ def as_key(key: Any) -> Array:
             "and pass it as the first argument."
         )
     elif len(shape) == 1:
-        # Only the words are ever read, so any implementation of that length serves.
+        # A legacy key is of the default kind. If not, only its words can matter.
         impl = {1: "philox2x32", 2: "threefry2x32", 4: "rbg"}[shape[0]]
+        default = jax.config.jax_default_prng_impl
+        if default != impl and jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape == shape:
+            impl = default
         return jax.random.wrap_key_data(jnp.asarray(key), impl=impl)
     raise ValueError(
         f"key must be a single PRNG key, got a batch of shape {shape}. "

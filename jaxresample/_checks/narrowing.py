@@ -4,12 +4,15 @@ import inspect
 import os
 import traceback
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_LIBRARIES = tuple(
+    f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], *jax.__path__)
+)
 _X64 = 'or call jax.config.update("jax_enable_x64", True).'
 
 
@@ -42,7 +45,9 @@ def warn(message: str) -> None:
         frame.f_code.co_filename
         for frame, _ in traceback.walk_stack(inspect.currentframe())
     ]
-    level = next((at for at, file in enumerate(frames) if not file.startswith(_PACKAGE)), 0)
+    level = next(
+        (at for at, file in enumerate(frames) if not file.startswith(_LIBRARIES)), 0
+    )
     warnings.warn(message, stacklevel=level + 1)
 
 

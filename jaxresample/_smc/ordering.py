@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxresample._checks.inputs import is_given
 from jaxresample._checks.require import require
 from jaxresample._smc.survivors import stand_ins
-from jaxresample._xla.indexing import histogram, take
+from jaxresample._xla.indexing import add_at, take
 
 Order = Callable[[Any], Array]
 
@@ -48,8 +48,9 @@ def _sort(order: Any, particles: Any, log_weights: Array) -> Sorting:
             f"order(particles) must return a permutation of {size} integers, such as "
             f"jnp.argsort of one number for each; got {jax.tree.map(jax.typeof, places)}."
         )
-    places = jnp.asarray(places, jnp.int32).clip(0, size - 1)
-    once = histogram(places, size) == 1
+    given = jnp.asarray(places, jnp.int32)
+    places = given.clip(0, size - 1)
+    once = add_at(jnp.zeros_like(places), places, (places == given).astype(jnp.int32)) == 1
     require(
         lambda: once,
         "order(particles) must return a permutation, but it does not hold {index} exactly "

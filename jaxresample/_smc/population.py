@@ -15,6 +15,7 @@ from jaxresample._smc.model import Model, advance, initial_particles
 from jaxresample._smc.survivors import differentiated_as, reweighted, stand_ins
 from jaxresample._xla.blocks import at_even_length, overwrite
 from jaxresample._xla.control import indices, only_if
+from jaxresample._xla.explicit import replicated
 from jaxresample._xla.indexing import take
 from jaxresample.sharded._mesh import Spread
 
@@ -33,7 +34,7 @@ class Population:
 
     def admit(self, state: Any) -> Any:
         """Brings a state that may have been made on other devices within reach."""
-        return state
+        return jax.tree.map(replicated, state)
 
     def adopt(self, function: Any, split: Collection[int] = ()) -> Any:
         """Wraps code that holds the user's. Arguments ``split`` have a particle axis."""

@@ -88,6 +88,7 @@ def resample(
     """
     require_scheme(scheme)
     given, offset = as_log_weights(log_weights)
+    scheme = for_shifted(scheme, log_weights, offset)
     key, log_weights, num_samples = as_problem(key, given, num_samples)
     threshold, size = as_threshold(ess_threshold), len(log_weights)
     if count_particles(particles) not in (size, None):
@@ -101,7 +102,7 @@ def resample(
             "ess_threshold=1 and in_place=False, since shapes cannot depend on the ESS."
         )
     particles = on_device(particles, "particles")
-    population, scheme = hold(size, in_place), for_shifted(scheme, offset)
+    population = hold(size, in_place)
     resampler = Resampler(population, scheme, threshold, num_samples, sorter(order))
     whole = jax.tree.map(replicated, particles)
     new = resampler(key, whole, log_weights, *summarise(log_weights))

@@ -14,8 +14,8 @@ class Status(enum.IntEnum):
     Attributes:
         OK: The increment of the log-likelihood is finite.
         IMPOSSIBLE: Every particle has weight zero, and the increment is -inf.
-        NAN: The model returned NaN for some particle, and the increment is NaN.
-        INFINITE: The model returned +inf for some particle, and so is the increment.
+        NAN: The model returned NaN for a live particle, and the increment is NaN.
+        INFINITE: The model returned +inf for a live particle, and so is the increment.
     """
 
     OK = 0

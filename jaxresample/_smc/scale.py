@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxresample._checks.inputs import as_scalar
+from jaxresample._checks.bounds import with_bound
 from jaxresample._checks.narrowing import warn
 from jaxresample._checks.require import is_traced
 from jaxresample._schemes.types import Scheme, Weighted
@@ -15,20 +15,19 @@ _BOUNDS = ("log_max_weight", "log_cap")
 _HARMLESS = 2.0**14
 
 
-def for_shifted(scheme: Scheme, offset: Any) -> Scheme:
-    """The same scheme, for log-weights that `as_log_weights` lowered by ``offset``."""
+def for_shifted(scheme: Scheme, log_weights: Any, offset: Any) -> Scheme:
+    """The same scheme, for when `as_log_weights` has lowered these by ``offset``."""
     if not is_traced(offset) and offset == 0:
         return scheme
     options = getattr(scheme, "keywords", {})
-    bounds = {name: options[name] for name in _BOUNDS if options.get(name) is not None}
-    if bounds:
-        return functools.partial(
-            scheme, **{k: _lowered(v, k, offset) for k, v in bounds.items()}
-        )
-    if getattr(getattr(scheme, "func", scheme), "__module__", "").startswith(
-        "jaxresample."
-    ):
-        return scheme
+    bounds = {
+        name: with_bound(log_weights, options[name], name, name == "log_max_weight")[2]
+        for name in _BOUNDS
+        if options.get(name) is not None
+    }
+    home = getattr(getattr(scheme, "func", scheme), "__module__", None) or ""
+    if bounds or home.startswith("jaxresample."):
+        return functools.partial(scheme, **bounds)
     if not is_traced(offset) and abs(offset) > _HARMLESS:
         warn(
             f"log_weights near {offset:.6g} are too large for float32, so the scheme is "
@@ -44,8 +43,3 @@ def for_shifted(scheme: Scheme, offset: Any) -> Scheme:
         return drawn
 
     return on_users_scale
-
-
-def _lowered(bound: Any, name: str, offset: Any) -> Any:
-    bound = as_scalar(bound, name)
-    return bound.astype(float) - offset

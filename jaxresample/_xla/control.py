@@ -28,7 +28,17 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
                 args, kwargs = jax.tree.map(_detach, (args, kwargs))
                 return function(*args, **kwargs)
 
-        return jax.jit(wide, static_argnames=static)
+        compiled = jax.jit(wide, static_argnames=static)
+
+        # Run an operation at a time, a kernel's loops would take minutes.
+        @functools.wraps(function)
+        def always_compiled(*args: P.args, **kwargs: P.kwargs) -> T:
+            if not jax.config.jax_disable_jit:
+                return compiled(*args, **kwargs)
+            with jax.disable_jit(False):
+                return compiled(*args, **kwargs)
+
+        return always_compiled
 
     return decorate
 

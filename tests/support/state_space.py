@@ -165,13 +165,13 @@ TABLE = jr.Model(
 )
 
 
-_table_filter = cache(partial(jr.make_filter, TABLE))
+table_filter = cache(partial(jr.make_filter, TABLE))
 
 
 def run_table(rows, observed=None, **options):
     """Steps `TABLE` from particles 0, ..., N - 1. Gives the last state and the infos."""
     rows = jnp.asarray(rows, float)
-    init, step = _table_filter(rows.shape[1], **options)
+    init, step = table_filter(rows.shape[1], **options)
     state, infos = init(KEY)._replace(particles=jnp.arange(rows.shape[1])), []
     for t, row in enumerate(rows):
         flag = None if observed is None else observed[t]
