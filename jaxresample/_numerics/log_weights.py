@@ -16,9 +16,14 @@ def peak(log_weights: Array) -> Array:
     return jnp.max(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights))
 
 
+def any_nan(values: Array) -> Array:
+    """NaN if any value is, or else 0. A literal NaN would trip ``jax.debug_nans``."""
+    return jnp.sum(jnp.where(jnp.isnan(values), lax.stop_gradient(values), 0))
+
+
 def scale(log_weights: Array) -> Array:
     """What to add to a result computed from `shifted`: the `peak`, or NaN if any is."""
-    return jnp.where(jnp.any(jnp.isnan(log_weights)), jnp.nan, peak(log_weights))
+    return peak(log_weights) + any_nan(log_weights)
 
 
 def shifted(log_weights: Array, top: Array | None = None) -> Array:

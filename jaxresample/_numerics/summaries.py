@@ -51,7 +51,7 @@ def summarise(log_weights: Array) -> tuple[Array, Array]:
     top, total, squares = moments(log_weights)
     size = len(log_weights)
     ess = jnp.clip(total * (total / squares), 1, size)
-    ess = jnp.where(jnp.isnan(total), jnp.nan, jnp.where(top == -jnp.inf, 0, ess))
+    ess = jnp.where(jnp.isnan(total), total, jnp.where(top == -jnp.inf, 0, ess))
     return ess, top + jnp.log(total / size)
 
 

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
-from jaxresample._random.bits import seed_from, threefry
+from jaxresample._random.bits import Seed, seed_from, threefry
 from jaxresample._xla.fusion import stored, stored_pair
 
 
-def keys_for(key: Array, index: Array, impl: Any = "threefry2x32") -> Array:
-    """An independent key for each index."""
-    words = jnp.stack(stored_pair(*threefry(seed_from(key), index, 0)), axis=-1)
+def keys_for(key: Array | Seed, index: Array, impl: Any = "threefry2x32") -> Array:
+    """An independent key for each index, from a key or its `seed_from`."""
+    seed = key if isinstance(key, tuple) else seed_from(key)
+    words = jnp.stack(stored_pair(*threefry(seed, index, 0)), axis=-1)
     return jax.random.wrap_key_data(words, impl=impl)
 
 

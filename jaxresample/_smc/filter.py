@@ -18,7 +18,7 @@ from jaxresample._smc.options import Lookahead, Move, Summary
 from jaxresample._smc.ordering import Order
 from jaxresample._smc.results import FilterResult, FilterState, History
 from jaxresample._smc.start import as_start
-from jaxresample._smc.step import Stepper
+from jaxresample._smc.step import Stepper, step_keys
 from jaxresample._xla.reuse import plain_call
 
 
@@ -128,9 +128,8 @@ def particle_filter(
     ) -> FilterResult:
         keys = jax.random.split(key, num_rows + 1)
         body = jax.checkpoint(next_row, prevent_cse=False) if remat else next_row
-        state, record = lax.scan(
-            body, begin(keys[0], start, data), (keys[1:], data, observed)
-        )
+        rows = jax.vmap(step_keys)(keys[1:]), data, observed
+        state, record = lax.scan(body, begin(keys[0], start, data), rows)
         return FilterResult(
             state.log_likelihood, state.particles, state.log_weights, *record
         )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.log_weights import shifted
+from jaxresample._numerics.log_weights import any_nan, shifted
 from jaxresample._numerics.summaries import summarise
 from jaxresample._smc.results import FilterState, Status
 from jaxresample._xla.records import exportable
@@ -64,8 +64,7 @@ def reconciled(state: FilterState) -> FilterState:
 
 def normalised(log_weights: Array) -> Array:
     """Log-weights whose exponentials sum to 1, or all NaN if any is NaN."""
-    result = jax.nn.log_softmax(shifted(log_weights))
-    return jnp.where(jnp.any(jnp.isnan(log_weights)), jnp.nan, result)
+    return jax.nn.log_softmax(shifted(log_weights)) + any_nan(log_weights)
 
 
 def uncounted(log_weights: Array, carry: _Carry) -> Array:

@@ -20,7 +20,7 @@ from jaxresample._smc.options import Lookahead, Move, Summary
 from jaxresample._smc.ordering import Order
 from jaxresample._smc.results import FilterState, StepInfo
 from jaxresample._smc.start import as_state
-from jaxresample._smc.step import Stepper
+from jaxresample._smc.step import Stepper, step_keys
 
 
 class Filter(NamedTuple):
@@ -107,7 +107,7 @@ def make_filter(
         state = stepper.settle(
             reconciled(as_state(state, "state", population.size)), data_t
         )
-        return stepper.step(as_key(key), state, data_t, flag)
+        return stepper.step(step_keys(as_key(key)), state, data_t, flag)
 
     # jax.jit would narrow what is still on the host, and drop its masks, in silence.
     @functools.wraps(step, updated=())

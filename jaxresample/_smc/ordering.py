@@ -59,7 +59,7 @@ def _sort(order: Any, particles: Any, log_weights: Array) -> Sorting:
     return Sorting(
         take(log_weights, places),
         partial(take, places),
-        lambda new: new + jnp.where(jnp.all(once), 0, jnp.nan).astype(new.dtype),
+        lambda new: new + 0 * jnp.where(jnp.all(once), 0, jnp.inf).astype(new.dtype),
     )
 
 

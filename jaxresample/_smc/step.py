@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_size
+from jaxresample._random.bits import seed_from
 from jaxresample._random.keys import keys_for
 from jaxresample._schemes.types import Scheme, require_scheme
 from jaxresample._smc import ledger, options
@@ -18,6 +19,14 @@ from jaxresample._smc.population import hold
 from jaxresample._smc.resample import Resampler, as_threshold
 from jaxresample._smc.results import FilterState, StepInfo
 from jaxresample._xla.control import indices
+
+Keys = tuple[Array, Array, Any]
+
+
+def step_keys(key: Array) -> Keys:
+    """The keys of one step. A scan makes all of its own first, which saves launches."""
+    resample_key, move_key, model_key = keys_for(key, indices(3))
+    return resample_key, move_key, seed_from(model_key)
 
 
 class Stepper:
@@ -59,10 +68,10 @@ class Stepper:
         return state._replace(particles=particles)
 
     def step(
-        self, key: Array, state: FilterState, data_t: Any, observed: Array | None
+        self, keys: Keys, state: FilterState, data_t: Any, observed: Array | None
     ) -> tuple[FilterState, StepInfo]:
         """Takes in one row."""
-        resample_key, move_key, model_key = keys_for(key, indices(3))
+        resample_key, move_key, model_key = keys
         # Resample.
         old = self.resample(resample_key, state, data_t, observed)
         old = old._replace(log_weights=ledger.uncounted(old.log_weights, state.carry))

@@ -15,7 +15,7 @@ from jaxresample._xla.indexing import take
 
 def reweighted(log_weights: Array, gain: Array) -> Array:
     """The sum of two log-weights, in which the dead stay dead whatever they gain."""
-    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + gain)
+    return log_weights + jnp.where(log_weights == -jnp.inf, 0, gain)
 
 
 def stand_ins(particles: Any, log_weights: Array) -> Any:

@@ -36,15 +36,11 @@ def _in_one_pass(log_weights: Array) -> Moments:
     ones = jnp.ones_like(log_weights)
     parts = log_weights, ones, ones
     nothing = tuple(np.array([-np.inf, 0, 0], ones.dtype))
-    while len(parts[0]) > 1:
-        row = min(_ROW, len(parts[0]))
-        spare = [(0, -len(parts[0]) % row, 0)]
-        rows = (
-            lax.pad(x, fill, spare).reshape(-1, row)
-            for x, fill in zip(parts, nothing, strict=True)
-        )
-        parts = lax.reduce(tuple(rows), nothing, _merge, (1,))
-    return parts[0][0], parts[1][0], parts[2][0]
+    while len(parts[0]) > _ROW:
+        spare = [(0, -len(parts[0]) % _ROW, 0)]
+        rows = [lax.pad(x, fill, spare) for x, fill in zip(parts, nothing, strict=True)]
+        parts = lax.reduce(tuple(x.reshape(-1, _ROW) for x in rows), nothing, _merge, (1,))
+    return lax.reduce(parts, nothing, _merge, (0,))
 
 
 _in_one_pass.defjvp(lambda primals, tangents: jax.jvp(_in_two_passes, primals, tangents))

@@ -44,7 +44,8 @@ def _check_and_use(message: str, value: Array, holds: Array, start: Array) -> Ar
         check(holds, message, start)
         return jnp.bool_(False)
 
-    # JAX prunes nothing inside a loop whose result is used. XLA folds both away.
+    # JAX 0.10 prunes nothing inside a loop whose result is used, and XLA folds both away.
+    # Where JAX does prune there, only a declared effect would keep the check.
     unknown = lax.while_loop(lambda again: again, once, jnp.bool_(True))
     return lax.select(False, jnp.where(unknown, value, value), value)
 

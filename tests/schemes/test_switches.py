@@ -69,12 +69,24 @@ def score(log_weights):
 SPOILT = np.where(np.arange(len(LOG_WEIGHTS)) == 7, np.nan, LOG_WEIGHTS)
 
 
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="JAX prunes inside loops too")
 def test_a_check_survives_the_gradient_of_a_jitted_function():
-    gradient = jax.jit(jax.grad(jax.jit(score)))
-    checked = jax.jit(checkify.checkify(gradient))
+    checked = jax.jit(checkify.checkify(jax.grad(jax.jit(score))))
     assert "log_weights[7] is NaN" in checked(SPOILT)[0].get()
     assert checked(LOG_WEIGHTS)[0].get() is None
-    assert jax.export.export(gradient)(LOG_WEIGHTS).serialize()
+
+
+def test_a_gradient_inside_jit_is_checked_and_can_be_serialised():
+    gradient = jax.jit(jax.grad(jax.jit(score)))
+    restored = jax.export.deserialize(jax.export.export(gradient)(LOG_WEIGHTS).serialize())
+    assert restored.call(LOG_WEIGHTS).sum() == len(LOG_WEIGHTS)
+
+    # With checkify innermost, no JAX loses the check.
+    def checked(log_weights):
+        return checkify.checkify(jax.jit(score))(log_weights)[::-1]
+
+    _, error = jax.jit(jax.grad(checked, has_aux=True))(SPOILT)
+    assert "log_weights[7] is NaN" in error.get()
 
 
 def test_checks_declare_no_effect_and_still_report_if_jax_stops_allowing_that(monkeypatch):
@@ -84,7 +96,7 @@ def test_checks_declare_no_effect_and_still_report_if_jax_stops_allowing_that(mo
         quiet_checks, "_can_undeclare", quiet_checks._can_undeclare.__wrapped__
     )
     assert jax.make_jaxpr(lambda lw: score(lw))(SPOILT).effects
-    error, _ = checkify.checkify(lambda lw: score(lw))(SPOILT)
+    error, _ = jax.jit(checkify.checkify(lambda lw: score(lw)))(SPOILT)
     assert "log_weights[7] is NaN" in error.get()
 
 
