@@ -33,7 +33,7 @@ from jaxresample._smc.resample import Resampled, resample
 from jaxresample._smc.results import FilterResult, FilterState, History, Status, StepInfo
 from jaxresample._smc.start import filter_state
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Filter",
