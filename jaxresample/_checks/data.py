@@ -11,6 +11,7 @@ from jax import Array
 from jaxresample._checks.narrowing import narrowed, warn
 
 _SCALARS = (bool, int, float, complex)
+_TAKEN_IN = (Array, jax.ShapeDtypeStruct)
 
 
 def as_rows(data: Any, observed: Any) -> tuple[Any, Array | None, int]:
@@ -39,6 +40,8 @@ def as_rows(data: Any, observed: Any) -> tuple[Any, Array | None, int]:
 
 def as_row(data_t: Any, observed: Any) -> tuple[Any, Array | None]:
     """One row of data and its flag, as `as_rows` would have them."""
+    if observed is None and all(map(_is_harmless, jax.tree.leaves(data_t))):
+        return data_t, None
     flag = None if observed is None else _as_flags(observed)
     if flag is not None and flag.shape != ():
         raise ValueError(
@@ -70,6 +73,11 @@ def as_columns(tree: Any, name: str) -> Any:
     return _map_named(as_column, tree, name, is_leaf=lambda node: type(node) is list)
 
 
+def is_on_host(tree: Any) -> bool:
+    """Whether a pytree holds anything that JAX has yet to take in."""
+    return not all(isinstance(x, _TAKEN_IN) for x in jax.tree.leaves(tree))
+
+
 def on_device(tree: Any, name: str) -> Any:
     """The result of `as_columns` as JAX arrays, where no entry may be masked."""
 
@@ -99,6 +107,12 @@ def _warn_if_rows(where: str, items: list[Any]) -> None:
         )
 
 
+def _is_harmless(leaf: Any) -> bool:
+    """Whether JAX may take a leaf as it is. Asking first halves a small step's time."""
+    small = isinstance(leaf, int | float | np.float32) and abs(leaf) < 2**24
+    return small or isinstance(leaf, _TAKEN_IN)
+
+
 def _as_leaf(where: str, leaf: Any) -> Any:
     """`_as_array`, but a Python scalar keeps its weak type."""
     if type(leaf) not in _SCALARS:
@@ -109,7 +123,7 @@ def _as_leaf(where: str, leaf: Any) -> Any:
 
 def _as_array(where: str, leaf: Any) -> Any:
     """A JAX array as it is, and all else as a NumPy array of numbers."""
-    if isinstance(leaf, Array | jax.ShapeDtypeStruct):
+    if isinstance(leaf, _TAKEN_IN):
         return leaf
     items = jax.tree.leaves(leaf) if isinstance(leaf, list) else []
     if any(isinstance(item, jax.core.Tracer) for item in items):
@@ -188,11 +202,12 @@ def _admit(data: Any, flags: Any, name: str, shape: tuple[int, ...]) -> tuple[An
         if not np.ma.is_masked(leaf):
             return narrowed(np.asarray(leaf), where, series=bool(shape))
         hidden = np.ma.getmaskarray(leaf)
-        kept = leaf.data[~_rows_where(np.any, leaf, shape)]
+        plain = np.ma.getdata(leaf)
+        kept = plain[~_rows_where(np.any, leaf, shape)]
         dtype = narrowed(kept, where, series=True).dtype
         # NaN makes a model that reads a missing row fail openly.
         blank = hidden & seen.reshape(shape + (1,) * (leaf.ndim - len(shape)))
-        values = np.where(blank, np.nan, leaf.data) if dtype.kind in "fc" else leaf.data
+        values = np.where(blank, np.nan, plain) if dtype.kind in "fc" else plain
         with np.errstate(over="ignore"):
             return values.astype(dtype)
 

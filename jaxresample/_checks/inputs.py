@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._checks.require import is_traced, require
+from jaxresample._xla.control import setting
 from jaxresample._xla.explicit import replicated
 
 # Padded lengths must fit in int32 too.
@@ -42,7 +43,7 @@ def as_key(key: Any) -> Array:
     elif len(shape) == 1:
         # A legacy key is of the default kind. If not, only its words can matter.
         impl = {1: "philox2x32", 2: "threefry2x32", 4: "rbg"}[shape[0]]
-        default = jax.config.jax_default_prng_impl
+        default = setting("default_prng_impl")
         if default != impl and jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape == shape:
             impl = default
         return jax.random.wrap_key_data(jnp.asarray(key), impl=impl)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._random.keys import UNROLLED, keys_for
+from jaxresample._xla.control import setting
 
 
 class Model(NamedTuple):
@@ -156,7 +157,7 @@ def _for_each(function: Callable[..., Any], key: Array, slots: Array, *args: Any
         static_argnums=0,
         inline=True,
     )
-    unrolled = jax.config.jax_threefry_partitionable and not jax.config.jax_disable_jit
+    unrolled = setting("threefry_partitionable") and not setting("disable_jit")
     return each(UNROLLED if unrolled and _accepts(each, args) else "threefry2x32", *args)
 
 
@@ -166,7 +167,7 @@ def _accepts(each: Any, args: Any) -> bool:
         results = each.eval_shape(UNROLLED, *args)
     except (NotImplementedError, TypeError, ValueError) as error:
         # As from jax.random.poisson, or from mixing our keys with others.
-        if re.search("threefry|unrolled", str(error), re.IGNORECASE):
+        if re.search("threefry|unrolled|key<", str(error), re.IGNORECASE):
             return False
         raise
     # A state that holds a key must hold one of JAX's own.

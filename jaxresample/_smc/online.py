@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxresample._checks.data import as_row
+from jaxresample._checks.data import as_row, is_on_host
 from jaxresample._checks.inputs import as_key
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme
@@ -114,8 +114,9 @@ def make_filter(
     def from_host(
         key: Array, state: FilterState, data_t: Any, observed: ArrayLike | None = None
     ) -> tuple[FilterState, StepInfo]:
-        state = population.admit(as_state(state, "state", population.size))
-        return step(key, state, *as_row(data_t, observed))
+        if is_on_host(state):
+            state = as_state(state, "state", population.size)
+        return step(key, population.admit(state), *as_row(data_t, observed))
 
     for method in ("trace", "lower", "eval_shape", "clear_cache"):
         setattr(from_host, method, getattr(step, method))

@@ -14,8 +14,7 @@ from jaxresample._schemes.types import Scheme, Weighted
 from jaxresample._smc.model import Model, advance, initial_particles
 from jaxresample._smc.survivors import differentiated_as, reweighted, stand_ins
 from jaxresample._xla.blocks import at_even_length, overwrite
-from jaxresample._xla.control import indices, only_if
-from jaxresample._xla.explicit import replicated
+from jaxresample._xla.control import indices, only_if, setting
 from jaxresample._xla.indexing import take
 from jaxresample.sharded._mesh import Spread
 
@@ -34,7 +33,7 @@ class Population:
 
     def admit(self, state: Any) -> Any:
         """Brings a state that may have been made on other devices within reach."""
-        return jax.tree.map(replicated, state)
+        return state
 
     def adopt(self, function: Any, split: Collection[int] = ()) -> Any:
         """Wraps code that holds the user's. Arguments ``split`` have a particle axis."""
@@ -90,9 +89,7 @@ class Population:
         new = self.place(traced(key, *given, *row))
         # Derivatives come from a twin of this step in which live particles stand in for
         # all that end up dead. A twin would repeat a model's callbacks.
-        if not (
-            jax.config.jax_disable_jit or traced.trace(key, *given, *row).jaxpr.effects
-        ):
+        if not (setting("disable_jit") or traced.trace(key, *given, *row).jaxpr.effects):
             twins = stand_ins(given, reweighted(log_weights, new[1]))
             new = differentiated_as(self.place(traced(key, *self.place(twins), *row)), new)
         return new[0], self.place(reweighted(log_weights, new[1]))

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.copying import count_particles
-from jaxresample._checks.data import as_columns, on_device
+from jaxresample._checks.data import as_columns, is_on_host, on_device
 from jaxresample._checks.inputs import as_log_weights, as_scalar, require_usable
 from jaxresample._smc import ledger
 from jaxresample._smc.results import FilterResult, FilterState
@@ -69,7 +69,7 @@ def as_state(state: Any, name: str, size: int) -> FilterState:
             f"{name} must be a FilterState, got {type(state).__name__}. Pass the state "
             "from init, from the last step, or from filter_state(particles, log_weights)."
         )
-    if not all(isinstance(x, _READY) for x in jax.tree.leaves(state)):
+    if is_on_host(state):
         state = _from_host(state, name)
     if state.log_weights.shape != (size,) or count_particles(state.particles) != size:
         raise ValueError(
@@ -83,12 +83,11 @@ def as_state(state: Any, name: str, size: int) -> FilterState:
 def as_start(start: Any, size: int) -> FilterState:
     """`as_state`, which here may also be the end of a `FilterResult`."""
     if isinstance(start, FilterResult):
-        state = FilterState(start.particles, start.log_weights, start.log_likelihood, 0, ())
+        state = FilterState(
+            start.particles, start.log_weights, start.log_likelihood, start.ess, ()
+        )
         return ledger.after_result(as_state(state, "start", size), start.increments)
     return as_state(start, "start", size)
-
-
-_READY = (jax.Array, jax.ShapeDtypeStruct)
 
 
 def _from_host(state: FilterState, name: str) -> FilterState:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
@@ -19,6 +20,7 @@ from jaxresample._smc.population import hold
 from jaxresample._smc.resample import Resampler, as_threshold
 from jaxresample._smc.results import FilterState, StepInfo
 from jaxresample._xla.control import indices
+from jaxresample._xla.explicit import replicated
 
 Keys = tuple[Array, Array, Any]
 
@@ -63,6 +65,7 @@ class Stepper:
 
     def settle(self, state: FilterState, data_t: Any) -> FilterState:
         """The state with the types, and in the place, that `step` returns it in."""
+        state = jax.tree.map(replicated, state)
         settled = self.population.adopt(partial(settle_types, self.model), [0])
         particles = self.population.place(settled(state.particles, data_t))
         return state._replace(particles=particles)

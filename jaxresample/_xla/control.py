@@ -14,6 +14,11 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+def setting(name: str) -> Any:
+    """The present value of one of JAX's switches."""
+    return getattr(jax.config, f"jax_{name}")
+
+
 def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Compiles a function that uses 64-bit integers inside and has no derivative.
 
@@ -33,7 +38,7 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         # Run an operation at a time, a kernel's loops would take minutes.
         @functools.wraps(function)
         def always_compiled(*args: P.args, **kwargs: P.kwargs) -> T:
-            if not jax.config.jax_disable_jit:
+            if not setting("disable_jit"):
                 return compiled(*args, **kwargs)
             with jax.disable_jit(False):
                 return compiled(*args, **kwargs)

@@ -14,10 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import checkify
 
+from jaxresample._xla.control import setting
+
 
 def check(holds: Array, message: str, start: Array | int) -> None:
     """Under ``checkify``, reports the first entry that does not hold."""
-    ordinary = jax.config.jax_enable_checks or jax.config.jax_disable_jit
+    ordinary = setting("enable_checks") or setting("disable_jit")
     if ordinary or not _can_undeclare():
         _declared(message)(holds, start)
     else:

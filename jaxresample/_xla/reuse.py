@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxresample._xla.control import setting
+
 T = TypeVar("T")
 
 _MOST = 16
@@ -35,7 +37,7 @@ class _Unrepeatable(Exception):
 
 def plain_call(function: Callable[..., T], *args: Any) -> T:
     """``function(*args)`` for pytrees of arrays, compiled at most once for each program."""
-    debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans
+    debugging = setting("disable_jit") or setting("debug_nans")
     if debugging or isinstance(jax.device_put(0), jax.core.Tracer):
         return function(*args)
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)

@@ -47,3 +47,20 @@ def test_the_spare_particles_of_an_odd_population_change_nothing():
         for n in (2051, 2080)
     )
     assert_allclose(odd.particles, even.particles[:2051], rtol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "mix",
+    [jnp.where, lambda first, a, b: jax.lax.cond(first, lambda: a, lambda: b)],
+    ids=["where", "cond"],
+)
+def test_a_model_may_mix_its_key_with_one_of_jaxs(mix):
+    fixed = jax.random.key(3)
+
+    def init(key):
+        return jax.random.bits(mix(False, key, fixed))
+
+    model = jaxresample.Model(init, lambda key, x, y: x, lambda *_: 0.0)
+    state = jaxresample.make_filter(model, 2).init(fixed)
+    assert state.particles.tolist() == [jax.random.bits(fixed)] * 2
