@@ -21,15 +21,16 @@ def with_bound(
     that this one, rounded down to a narrower type, still counts.
     """
     checked, offset = as_log_weights(log_weights)
-    given, origin = as_numbers(log_weights, "log_weights"), offset
+    given = as_numbers(log_weights, "log_weights", masked=-np.inf)
     value = as_scalar(bound, name)
-    require(lambda: value > -np.inf, f"{name} must be a number, got NaN or -inf.")
+    message = f"{name} must be a number, got NaN or -inf."
+    checked = require(lambda: value > -np.inf, message, of=checked)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        # The offset of integers is their largest, but rounded to a float.
+        # An offset is the largest of the given values, but rounded to a float.
         if isinstance(offset, Array):
             origin = jnp.max(given)
-        elif offset and jnp.issubdtype(given.dtype, jnp.integer):
-            origin = given[np.argmax(checked)]
+        else:
+            origin = given[np.argmax(checked)] if offset else 0
         gap = _difference(value, origin, checked.dtype)
         narrow = jnp.issubdtype(value.dtype, jnp.floating) and value.itemsize <= 4
         if above_all and narrow and not isinstance(origin, Array) and origin:

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 _EXP_SERIES = [1 / math.factorial(order) for order in range(8)]
 _LOG_SERIES: Any = (
@@ -45,5 +45,5 @@ def log(x: Array) -> Array:
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     value = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
+        value = lax.add(lax.mul(value, x), np.float32(coefficient))
     return value

@@ -25,5 +25,5 @@ def cumulative_mixture(log_w: Array, alpha: Array, num_alive: Array) -> Array:
     weights = quantise(ratios, coarse_total(ratios)) << 1
     kept = to_fixed(jnp.abs(alpha.astype(jnp.float32)), 63)
     rest = multiply_high(exact_sum(weights), jnp.uint64(1 << 63) - kept)
-    share = stored(lax.div(rest, num_alive.astype(jnp.uint64)))
+    share = lax.div(rest, num_alive.astype(jnp.uint64))
     return prefix_sum(multiply_high(weights, kept) + jnp.where(log_w > -jnp.inf, share, 0))

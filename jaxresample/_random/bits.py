@@ -16,18 +16,22 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 def threefry(seed: Seed, first: Array | int, second: Array | int) -> Seed:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
-    # Unrolled, it fuses into its consumer: 10 times faster than jax.random per chain.
-    keys = (*seed, seed[0] ^ seed[1] ^ 0x1BD11BDA)
-    x = jnp.asarray(first).astype(jnp.uint32) + keys[0]
-    y = jnp.asarray(second).astype(jnp.uint32) + keys[1]
-    x, y = jnp.broadcast_arrays(x, y)
+    counter = (jnp.asarray(word).astype(jnp.uint32) for word in (first, second))
+    return _threefry(*seed, *counter)
+
+
+# Unrolled, it fuses into its consumer: 10 times faster than jax.random per chain.
+# It is traced several times faster as lax operations than as operators.
+@jax.jit
+def _threefry(low: Array, high: Array, x: Array, y: Array) -> Seed:
+    keys = low, high, low ^ high ^ 0x1BD11BDA
+    x, y = jnp.broadcast_arrays(x + low, y + high)
     for group in range(1, 6):
-        # These are traced several times faster as lax operations than as operators.
         for rotation in _ROTATIONS[(group - 1) % 2]:
             x = lax.add(x, y)
-            high = lax.shift_left(y, np.uint32(rotation))
-            low = lax.shift_right_logical(y, np.uint32(32 - rotation))
-            y = lax.bitwise_xor(lax.bitwise_or(high, low), x)
+            left = lax.shift_left(y, np.uint32(rotation))
+            right = lax.shift_right_logical(y, np.uint32(32 - rotation))
+            y = lax.bitwise_xor(lax.bitwise_or(left, right), x)
         x = x + keys[group % 3]
         y = y + (keys[(group + 1) % 3] + group)
     return x, y

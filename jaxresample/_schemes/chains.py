@@ -4,7 +4,7 @@ The vectors have an entry for each chain, and then some up to the `padded` lengt
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,16 +37,26 @@ class Particle(NamedTuple):
 Proposal = tuple[Particle, Array]
 # Gives the proposal of each of several steps, which are drawn together.
 Propose = Callable[[Array], list[Proposal]]
+# Whether each chain refuses its proposal.
+Refused = Callable[[Particle, Array], Array]
+# Maps (size, needed) to a vector whose first ``needed`` entries are independent draws.
+Draw = Callable[[int, Any], Array]
 
 
 def log_ratios(log_weights: Array, bound: Array | None = None) -> Array:
     """``log(w / w_max)`` in float32, ready to be looked up."""
-    return stored(shifted(log_weights, bound).astype(jnp.float32))
+    return lax.optimization_barrier(shifted(log_weights, bound).astype(jnp.float32))
 
 
 def mean_ratio(log_w: Array) -> Array:
     """The mean of the weights whose largest is 1, low by at most 2**-31."""
     return coarse_total(_weights(log_w)).astype(jnp.float32) * (2.0**-31 / len(log_w))
+
+
+def cumulative_ratios(log_w: Array) -> Array:
+    """`cumulative_weights`, without looking again for the largest, which is 1."""
+    weights = _weights(log_w)
+    return prefix_sum(quantise(weights, coarse_total(weights)))
 
 
 def where(condition: Array, j: Particle, k: Particle) -> Particle:
@@ -69,20 +79,13 @@ def own_particle(seed: Seed, log_w: Array, num_chains: int) -> Particle:
     return Particle(own, take(log_w, own))
 
 
-def own_proposal(seed: Seed, log_w: Array, num_chains: int) -> Proposal:
-    """Each chain's `own_particle`, and the log of a uniform."""
-    log_u = bits.random_log_uniform(seed, indices(padded(num_chains)), ~FIRST)
-    return own_particle(seed, log_w, num_chains), log_u
-
-
 def uniform_proposals(seed: Seed, log_w: Array, num_chains: int) -> Propose:
     """Each chain proposes a uniform particle, independently of the others."""
+    i = indices(padded(num_chains))
 
     def propose(n: Array) -> list[Proposal]:
-        rows = _uniform_rows(seed, len(log_w), padded(num_chains), n)
-        return [
-            (Particle(j, take(log_w, j)), log_u) for j, log_u in zip(*rows, strict=True)
-        ]
+        rows = bits.random_proposal(bits.in_loop(seed, n), i[None], n[:, None], len(log_w))
+        return [(Particle(j, take(log_w, j)), u) for j, u in zip(*rows, strict=True)]
 
     return propose
 
@@ -132,44 +135,46 @@ def for_steps(
     return in_blocks(num_steps, run, start.i, len(start.i))
 
 
-def propose_while(
-    refused: Callable[[Particle, Array], Array],
-    first: Proposal | None,
-    seed: Seed,
-    log_w: Array,
-    num_chains: int,
-    patience: int,
-    draw: Callable[[int], Array],
+def own_unless(
+    refused: Refused, draw: Draw, seed: Seed, log_w: Array, num_chains: int
 ) -> Array:
-    """Each chain's first proposal that is not refused: ``first``, and then uniform ones.
+    """Each chain proposes its `own_particle`, and if that is refused takes a draw.
 
-    All retries have one law, so they are made as a pool and dealt to the waiting chains
-    in order. If fewer than 1 in ``patience`` is accepted, ``draw(size)`` fills the pool.
+    The draws have one law, so they are made as a pool and dealt out in order.
     """
-    size = padded(num_chains)
-    width = 32 * max(-(-size // 256), 2)
+    own, i = own_particle(seed, log_w, num_chains), indices(padded(num_chains))
+    log_u = bits.random_log_uniform(seed, i, ~FIRST)
+    waiting = (refused(own, log_u) & (i < num_chains)).astype(jnp.int32)
+    queue = prefix_sum(waiting)
+    dealt = take(draw(len(i), queue[-1]), queue - waiting)
+    # Arithmetic, as a choice beside a gather becomes a branch that cannot be predicted.
+    return (own.i + waiting * (dealt - own.i))[:num_chains]
 
-    def attempt(rounds: Array) -> Array:
-        j, log_u = _uniform_rows(seed, len(log_w), width, rounds)
+
+def propose_while(
+    refused: Refused, seed: Seed, log_w: Array, patience: int, exact: Callable[[int], Array]
+) -> Draw:
+    """Draws by proposing uniform particles until one is not refused.
+
+    If fewer than 1 in ``patience`` is accepted, ``exact(size)`` makes the rest.
+    """
+
+    def attempt(start: Array, count: int) -> Array:
+        at, tied = start + lax.iota(jnp.int64, count), bits.in_loop(seed, start)
+        j, log_u = bits.random_proposal(tied, at, at >> 32, len(log_w))
         return j | -refused(Particle(j, take(log_w, j)), log_u).astype(jnp.int32)
 
-    def retries(needed: Array | int) -> Array:
-        def unfinished(rounds: Array, count: Array) -> Array:
-            allowed = patience * (count.astype(jnp.int64) + 4)
-            return (count < needed) & (rounds.astype(jnp.int64) * width <= allowed)
+    def draw(size: int, needed: Array | int) -> Array:
+        def unfinished(tries: Array, count: Array) -> Array:
+            return (count < needed) & (tries <= patience * (count.astype(jnp.int64) + 4))
 
-        count, pool = collect(attempt, unfinished, width, size)
-        return only_if(
-            count < needed, lambda: jnp.where(indices(size) < count, pool, draw(size)), pool
-        )
+        def topped_up() -> Array:
+            return jnp.where(indices(size) < count, pool, exact(size))
 
-    if first is None:
-        return retries(num_chains)[:num_chains]
-    waiting = stored((refused(*first) & (indices(size) < num_chains)).astype(jnp.int32))
-    queue = prefix_sum(waiting)
-    dealt = take(retries(queue[-1]), queue - waiting)
-    # Arithmetic, as a choice beside a gather becomes a branch that cannot be predicted.
-    return (first[0].i + waiting * (dealt - first[0].i))[:num_chains]
+        count, pool = collect(attempt, unfinished, 32 * max(-(-size // 256), 2), size)
+        return only_if(count < needed, topped_up, pool)
+
+    return draw
 
 
 def redrawn(ancestors: Array, everyone: Array | bool, seed: Seed, log_w: Array) -> Array:
@@ -188,10 +193,9 @@ def exact_draws(seed: Seed, log_w: Array, size: int) -> Array:
 
     This is a fallback, so it bisects, which compiles faster than `multinomial`'s search.
     """
-    weights = _weights(log_w)
-    cumulative = prefix_sum(quantise(weights, coarse_total(weights)))
+    cumulative = cumulative_ratios(log_w)
     uniforms = bits.fused_bits(seed, indices(padded(size)), ~EXACT)
-    points = stored(multiply_high(uniforms, cumulative[-1]))
+    points = multiply_high(uniforms, cumulative[-1])
     levels, last = (len(log_w) - 1).bit_length(), len(log_w) - 1
 
     def halve(level: Array, k: Array) -> Array:
@@ -206,12 +210,6 @@ def exact_draws(seed: Seed, log_w: Array, size: int) -> Array:
     # A pass for each level lets the CPU overlap the loads of many points.
     found = lax.platform_dependent(cpu=lambda: bisect(False), default=lambda: bisect(True))
     return found.astype(jnp.int32)[:size]
-
-
-def _uniform_rows(seed: Seed, size: int, width: int, n: Array) -> tuple[Array, Array]:
-    return bits.random_proposal(
-        bits.in_loop(seed, n), indices(width)[None], n[:, None], size
-    )
 
 
 def _weights(log_w: Array) -> Array:

@@ -1,5 +1,7 @@
 """Rejection resampling, and killing, which has its law under the tightest bound."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,12 +12,11 @@ from jaxresample._checks.require import is_traced, require
 from jaxresample._numerics.log_weights import peak, shifted
 from jaxresample._random.bits import unhashed_seed
 from jaxresample._schemes import chains
+from jaxresample._schemes.multinomial import independent_draws
 from jaxresample._xla.control import kernel
 
 # When fewer than one proposal in this many is accepted, exact draws take over.
 PATIENCE = 256
-# Killing has no reason to avoid a sum of weights, so it switches once that is faster.
-BREAK_EVEN = 6
 
 
 def rejection(
@@ -58,11 +59,12 @@ def rejection(
         )
     key, checked, num_samples = as_problem(key, log_weights, num_samples)
     if bound is not None:
-        require(
+        checked = require(
             # A filter starts from log-weights of 0, which stay equal under any bound.
             lambda: ~(checked > bound) | (is_traced(checked) and jnp.all(checked == 0)),
             "log_weights[{index}] is above log_max_weight. Raise the bound, or use "
             "partial_rejection, which caps the weights and corrects for it.",
+            of=checked,
         )
     return reject(key, checked, num_samples, bound, bool(keep_first))
 
@@ -102,31 +104,33 @@ def capped(log_weights: Array, bound: Array | None) -> tuple[Array, Array, Array
     return jnp.minimum(log_weights, bound), bound, jnp.minimum(top, bound)
 
 
-@kernel("num_samples", "keep_first", "patience")
+def _refused(j: chains.Particle, log_u: Array) -> Array:
+    """Whether ``u > w[j] / w_max``, for weights in units of ``w_max``."""
+    return log_u > j.log_w
+
+
+@kernel("num_samples", "keep_first")
 def reject(
-    key: Array,
-    log_weights: Array,
-    num_samples: int,
-    bound: Array | None,
-    keep_first: bool,
-    patience: int = PATIENCE,
+    key: Array, log_weights: Array, num_samples: int, bound: Array | None, keep_first: bool
 ) -> Array:
     """`rejection` on checked arguments. Weights above the bound count as capped."""
     log_v, bound, top = capped(log_weights, bound)
     seed, log_w = unhashed_seed(key), chains.log_ratios(log_v, bound)
 
-    # Code 3: j = i, and while u > w[j] / w_max, a uniform j and a new u.
-    def refused(j: chains.Particle, log_u: Array) -> Array:
-        return log_u > j.log_w
-
     # Far below a loose bound log_w has lost digits, so this starts from the weights.
-    def draw(size: int) -> Array:
+    def exact(size: int) -> Array:
         return chains.exact_draws(seed, shifted(log_v, top), size)
 
-    first = chains.own_proposal(seed, log_w, num_samples) if keep_first else None
-    return chains.propose_while(refused, first, seed, log_w, num_samples, patience, draw)
+    # Code 3: j = i, and then while u > w[j] / w_max, draw a uniform j and a new u.
+    retry = chains.propose_while(_refused, seed, log_w, PATIENCE, exact)
+    if not keep_first:
+        return retry(num_samples, num_samples)
+    return chains.own_unless(_refused, retry, seed, log_w, num_samples)
 
 
+@kernel("num_samples")
 def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
     """`killing` on checked arguments."""
-    return reject(key, log_weights, num_samples, None, True, BREAK_EVEN)
+    seed, log_w = unhashed_seed(key), chains.log_ratios(log_weights)
+    draw = partial(independent_draws, seed, chains.cumulative_ratios(log_w))
+    return chains.own_unless(_refused, draw, seed, log_w, num_samples)

@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 from jaxresample._checks.bounds import with_bound
 from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
 from jaxresample._checks.require import require
-from jaxresample._numerics.log_weights import scale, shifted
+from jaxresample._numerics.log_weights import less, peak, shifted
 from jaxresample._numerics.mixture import cumulative_mixture
-from jaxresample._random.bits import seed_from
+from jaxresample._random.bits import unhashed_seed
 from jaxresample._schemes.multinomial import independent_draws
 from jaxresample._schemes.rejection import capped, reject
 from jaxresample._schemes.types import Weighted
@@ -90,7 +90,8 @@ def soft(
     log_weights, offset = as_log_weights(log_weights)
     key, log_weights, num_samples = as_problem(key, log_weights, num_samples)
     share = as_scalar(alpha, "alpha")
-    require(lambda: (share >= 0) & (share <= 1), "alpha must be between 0 and 1.")
+    message = "alpha must be between 0 and 1."
+    log_weights = require(lambda: (share >= 0) & (share <= 1), message, of=log_weights)
     ancestors, new = _soft(key, log_weights, num_samples, share)
     return Weighted(ancestors, new + offset)
 
@@ -102,23 +103,24 @@ def _partial_rejection(
     ancestors = reject(key, log_weights, num_samples, cap, True)
     # The law of the draws is a constant, so the weights carry the whole gradient.
     log_v, _, top = lax.stop_gradient(capped(log_weights, cap))
-    log_v = shifted(log_v, top)
-    correction = _log_mean(log_v) - take(log_v, ancestors)
-    new = take(shifted(log_weights), ancestors) + correction
-    return Weighted(ancestors, new + scale(log_weights))
+    correction = _log_mean(log_v, top) - less(take(log_v, ancestors), top)
+    new = less(take(log_weights, ancestors), peak(log_weights)) + correction
+    return Weighted(ancestors, new + peak(log_weights))
 
 
 @jax.jit(static_argnames="num_samples")
 def _soft(key: Array, log_weights: Array, num_samples: int, alpha: Array) -> Weighted:
-    log_w, size = shifted(log_weights), len(log_weights)
+    top, size = peak(log_weights), len(log_weights)
+    log_w = shifted(log_weights, top)
     num_alive = jnp.sum(log_w > -jnp.inf)
     alpha = jnp.clip(alpha.astype(log_w.dtype), 0, 1)
     ancestors = _draw_from_mixture(key, log_w, num_samples, alpha, num_alive)
     # N q again, this time with a derivative.
     chosen = take(log_w, ancestors)
     uniform = (1 - alpha) * size / num_alive.astype(log_w.dtype)
-    new = chosen - jnp.log(alpha * jnp.exp(chosen - _log_mean(log_w)) + uniform)
-    return Weighted(ancestors, new + scale(log_weights))
+    log_mean = _log_mean(log_weights, top)
+    new = chosen - jnp.log(alpha * jnp.exp(chosen - log_mean) + uniform)
+    return Weighted(ancestors, new + top)
 
 
 @kernel("num_samples")
@@ -126,9 +128,9 @@ def _draw_from_mixture(
     key: Array, log_w: Array, num_samples: int, alpha: Array, num_alive: Array
 ) -> Array:
     cumulative = cumulative_mixture(log_w, alpha, num_alive)
-    return independent_draws(seed_from(key), cumulative, num_samples)
+    return independent_draws(unhashed_seed(key), cumulative, num_samples)
 
 
-def _log_mean(log_w: Array) -> Array:
-    """`log_mean_weight` of log-weights whose largest is 0."""
-    return jnp.log(jnp.sum(jnp.exp(log_w)) / len(log_w))
+def _log_mean(log_weights: Array, top: Array) -> Array:
+    """`log_mean_weight` less the `peak` ``top``. It takes a NaN to every new weight."""
+    return jnp.log(jnp.sum(jnp.exp(less(log_weights, top))) / len(log_weights))

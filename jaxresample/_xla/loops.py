@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._xla.control import indices, varying_like, while_any
-from jaxresample._xla.fusion import stored
 from jaxresample._xla.indexing import add_at
+from jaxresample._xla.serial import read, write
 
 T = TypeVar("T")
 
@@ -61,18 +61,20 @@ def in_blocks(count: Array | int, run: Callable[[Array, T], T], state: T, width:
 
 
 def collect(
-    attempt: Callable[[Array], Array],
+    attempt: Callable[[Array, int], Array],
     unfinished: Callable[[Array, Array], Array],
     width: int,
     size: int,
 ) -> tuple[Array, Array]:
     """Lines up the successes of rounds of tries: their count, and the first ``size``.
 
+    For use in a kernel.
+
     Args:
-        attempt: Maps a vector of rounds to a row of ``width`` int32 results for each,
-            which are negative for a failure.
-        unfinished: Whether to go on, given the counts of rounds and of successes. It
-            must be false from ``size`` successes on, and stay so if only rounds are added.
+        attempt: Maps an int64 ``start`` and a ``count`` to the int32 results of that many
+            tries from ``start`` on. A failure is negative.
+        unfinished: Whether to go on after a round, given the counts of tries and of
+            successes. It must be false from ``size`` successes on.
         width: The tries in a round, a multiple of 32.
         size: The most successes that can be wanted.
     """
@@ -81,16 +83,16 @@ def collect(
     def loop(rows: int, append: Callable[..., tuple[Array, Array]]) -> tuple[Array, Array]:
         def trip(state: State) -> State:
             going, done, count, pool = state
-            rounds = done + indices(rows)
-            found = attempt(rounds) | (going.astype(jnp.int32) - 1)
-            counts, pool = append(found, count, pool)
+            found = attempt(done, rows * width) | (going.astype(jnp.int32) - 1)
+            counts, pool = append(found.reshape(rows, width), count, pool)
             # Stop at the round at which one round a trip would have stopped.
-            more = unfinished(rounds + 1, counts)
+            tries = done + width * (1 + lax.iota(jnp.int64, rows))
+            more = going & unfinished(tries, counts)
             count = jnp.min(jnp.where(more, counts[-1], counts))
-            return jnp.all(more), done + rows, count, pool
+            return jnp.all(more), done + rows * width, count, pool
 
-        zero = jnp.int32(0)
-        start = unfinished(zero, zero), zero, zero, jnp.zeros(size + width, jnp.int32)
+        none = jnp.int64(0), jnp.int32(0)
+        start = unfinished(*none), *none, jnp.zeros(size + width, jnp.int32)
         *_, count, pool = while_any(lambda state: state[0], trip, start)
         return count, pool[:size]
 
@@ -114,11 +116,10 @@ def _append_at_once(found: Array, count: Array, pool: Array) -> tuple[Array, Arr
 
 
 def _short_prefix_sum(values: Array) -> Array:
-    # XLA's own takes a launch or two for each factor of 16.
+    # Wider rows than prefix_sum's take fewer launches, and so few values can afford them.
     rows = jnp.pad(values, (0, -len(values) % 128)).reshape(-1, 128)
-    sums = jnp.sum(
-        jnp.where(jnp.tri(128, dtype=bool)[None], rows[:, None], 0), 2, jnp.int32
-    )
+    up_to = jnp.tri(128, dtype=bool)[None]
+    sums = jnp.sum(jnp.where(up_to, rows[:, None], 0), 2, jnp.int32)
     if len(rows) > 1:
         sums += (_short_prefix_sum(sums[:, -1]) - sums[:, -1])[:, None]
     return sums.ravel()[: len(values)]
@@ -126,7 +127,7 @@ def _short_prefix_sum(values: Array) -> Array:
 
 def _append_in_turn(found: Array, count: Array, pool: Array) -> tuple[Array, Array]:
     count, pool = varying_like(count, found), varying_like(pool, found)
-    return _append_row(stored(found[0]), count, pool)
+    return _append_row(found[0], count, pool)
 
 
 @jax.custom_batching.sequential_vmap
@@ -134,9 +135,8 @@ def _append_row(values: Array, count: Array, pool: Array) -> tuple[Array, Array]
     # A failure is written too, and then overwritten, which saves a branch.
     def put(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         count, pool = state
-        value = lax.dynamic_index_in_dim(values, at, keepdims=False)
-        pool = lax.dynamic_update_index_in_dim(pool, value, count, 0)
-        return count + (value >= 0).astype(jnp.uint32), pool
+        value = read(values, at)
+        return count + (value >= 0).astype(jnp.uint32), write(pool, count, value)
 
     start = count.astype(jnp.uint32), pool
     count, pool = lax.fori_loop(jnp.uint32(0), jnp.uint32(len(values)), put, start)

@@ -24,6 +24,7 @@ GAPS = np.array([0, -50, -50, -50, -50])
         (jnp.int32(GAPS + 2**30 + 1), 2**30 - 2, -3),
         (jnp.int32(GAPS - 2**30 + 1), -(2.0**30), -1),
         (jnp.int8(GAPS + 100), 99.5, -0.5),
+        (np.ma.masked_equal(GAPS + 2**30 + 1, 2**30 - 49), 2**30, -1),
         (GAPS - 10.1, np.inf, np.inf),
     ],
 )

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 import jaxresample as jr
 from jaxresample._schemes import chains
 from jaxresample._xla import loops
+from jaxresample._xla.control import kernel
 from tests.support.schemes import LOG_WEIGHTS, N, keys, random_log_weights
 
 KEY = jax.random.key(0)
@@ -52,7 +53,7 @@ def test_every_step_runs_once_and_in_order(platform):
 
 
 def test_successes_are_lined_up_until_enough_or_patience_ends(platform):
-    size, width, rounds = 600, 64, 400
+    size, width, rounds = 600, 64, 450
     rng = np.random.default_rng(0)
     rates = np.array([1, 0.5, 0.03, 0.024, 0.01, 0, 0.5])
     wanted = np.int32([600, 600, 600, 600, 600, 600, 0])
@@ -62,18 +63,19 @@ def test_successes_are_lined_up_until_enough_or_patience_ends(platform):
     )
 
     def unfinished(done, count, needed):
-        return (count < needed) & (done * width <= 40 * (count + 4))
+        return (count < needed) & (jnp.int32(done) <= 40 * (count + 4))
 
+    @kernel()
     def run(tries, needed):
-        def attempt(n):
-            return tries[jnp.minimum(n, rounds - 1)]
+        def attempt(start, count):
+            return jax.lax.dynamic_slice_in_dim(tries.ravel(), jnp.int32(start), count)
 
         return loops.collect(attempt, lambda *at: unfinished(*at, needed), width, size)
 
     counts, pools = jax.jit(jax.vmap(run))(np.int32(tries), wanted)
     for rows, needed, count, pool in zip(tries, wanted, counts, pools, strict=True):
         found, done = [], 0
-        while unfinished(done, len(found), needed):
+        while unfinished(done * width, len(found), needed):
             found, done = [*found, *rows[done][rows[done] >= 0]], done + 1
         assert count == len(found)
         assert_array_equal(np.asarray(pool)[: len(found)], found[:size])
