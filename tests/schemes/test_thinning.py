@@ -31,7 +31,9 @@ ETA = 3 + 8**0.5
 W = np.array([0.13, 3.4, 0.0, 0.45, 0.08, 7.9, 1.1, 0.3])
 X = np.float32([2, -1, 5, 0.5, 3, 1, -2, 4])
 both = pytest.mark.parametrize("scheme", [jr.chopthin, jr.fearnhead_clifford])
-long, slow = pytest.mark.long, pytest.mark.slow
+slow = pytest.mark.slow
+
+pytestmark = pytest.mark.long
 
 
 @functools.cache
@@ -63,7 +65,6 @@ def check_outcomes(ancestors, weights, outcomes):
     assert_frequencies(seen, chances)
 
 
-@long
 @pytest.mark.parametrize("m", [4, pytest.param(11, marks=slow)])
 @pytest.mark.parametrize("eta", [4, ETA, 30])
 def test_chopthin_follows_the_paper(m, eta):
@@ -71,7 +72,6 @@ def test_chopthin_follows_the_paper(m, eta):
     check_outcomes(ancestors, weights, oracles.chopthin_outcomes(W, m, eta))
 
 
-@long
 @pytest.mark.parametrize("m", [4, pytest.param(11, marks=slow)])
 @pytest.mark.parametrize("w", [W, W * (W > 0.4), W * (W > 1), np.ones(8)])
 def test_fearnhead_clifford_follows_the_paper(m, w):
@@ -79,7 +79,6 @@ def test_fearnhead_clifford_follows_the_paper(m, w):
     check_outcomes(ancestors, weights, oracles.fearnhead_clifford_outcomes(w, m))
 
 
-@long
 @both
 def test_weighted_sums_and_their_gradients_are_unbiased(scheme):
     ancestors, weights, gradients = run(scheme, 4, log(W))
@@ -89,7 +88,6 @@ def test_weighted_sums_and_their_gradients_are_unbiased(scheme):
     assert_mean(gradients, W * X / len(W))
 
 
-@long
 @both
 def test_new_weights_never_hide_bad_ones(scheme):
     assert np.all(np.isnan(run(scheme, 4, [0, NAN] * 4)[1]))
@@ -97,7 +95,6 @@ def test_new_weights_never_hide_bad_ones(scheme):
     assert np.all(run(scheme, 4, [0, INF] * 4)[1] == INF)
 
 
-@long
 @pytest.mark.parametrize(("given", "taken"), [(1, 4), (NAN, 4), (INF, 2**20)])
 def test_a_traced_ratio_out_of_range_is_clipped(given, taken):
     first, second = (run(jr.chopthin, 4, log(W), eta)[1] for eta in (given, taken))
@@ -221,7 +218,6 @@ def test_millions_of_particles(m, kind):
     assert_allclose(new[light[ancestors]], np.log(a * m / size), atol=1e-5)
 
 
-@long
 def test_a_reduction_has_less_squared_error_than_systematic_resampling():
     def error(ancestors, weights):
         held = ancestors[:, :, None] == np.arange(len(W))
