@@ -41,4 +41,6 @@ def relative_weights(log_weights: Array, top: Array | None = None) -> Array:
     size = len(log_weights)
     log_weights = pad(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), -jnp.inf)
     weights = exp(less(log_weights, largest(log_weights) if top is None else top))
-    return stored(jnp.where(indices(padded(size)) < size, weights, 0))
+    weights = jnp.where(indices(padded(size)) < size, weights, 0)
+    # The barrier stops a GPU, too, from taking each exponential twice.
+    return lax.optimization_barrier(stored(weights))

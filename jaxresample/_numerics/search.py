@@ -6,8 +6,10 @@ paper's Lower-Bound would stop at a tie.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxresample._numerics.fixed_point import divide
@@ -16,6 +18,9 @@ from jaxresample._xla.fusion import stored
 from jaxresample._xla.indexing import histogram, take
 from jaxresample._xla.scans import prefix_sum
 from jaxresample._xla.serial import read, repeat, scalar_loops, write
+
+# Maps a seed, the total weight, a count and the first slot to that many points.
+Points = Callable[[Any, Array, int, Array | int], Array]
 
 _PROBES = 2
 _LANES = 4
@@ -36,11 +41,11 @@ def search_sorted(cumulative: Array, points: Array) -> Array:
 
 
 def search_first(
-    cumulative: Array, points: Callable[[int, Array | int], Array], size: int, needed: Array
+    cumulative: Array, points: Points, seed: tuple[Array, ...], size: int, needed: Array
 ) -> Array:
     """Searches for the first ``needed`` of ``size`` points; other results are arbitrary.
 
-    ``points(count, start)`` makes ``count`` of them. The CPU makes few that are not needed.
+    The CPU makes few of the points that are not needed.
     """
     length = padded(max(-(-size // _BLOCKS), min(size, _LEAST_BLOCK)))
 
@@ -48,15 +53,17 @@ def search_first(
         find = _guide(cumulative)
 
         def fill(block: Array, found: Array) -> Array:
-            return write(found, block, find(points(length, block * length)))
+            return write(
+                found, block, find(points(seed, cumulative[-1], length, block * length))
+            )
 
         found = jnp.zeros((max(1, -(-size // length)), length), jnp.int32)
-        found = varying_like(found, cumulative, points(length, 0))
+        found = varying_like(found, cumulative, *seed)
         blocks = (max_in_batch(needed).astype(jnp.int32) - 1) // length + 1
         return lax.fori_loop(jnp.int32(0), blocks, fill, found).ravel()[:size]
 
     def at_once() -> Array:
-        found = _bisect(cumulative, points(size, 0))[:size]
+        found = _bisect(cumulative, points(seed, cumulative[-1], size, 0))[:size]
         return varying_like(found, needed)
 
     return lax.platform_dependent(cpu=in_blocks, default=at_once)
@@ -64,12 +71,14 @@ def search_first(
 
 # Unrolled, and with one number of state, it is a few kernels of a GPU.
 def _bisect(cumulative: Array, points: Array) -> Array:
-    found = varying_like(jnp.zeros_like(points, jnp.int32), cumulative)
-    candidates = len(cumulative)
-    while half := candidates // 2:
+    def halve(found: Array, half: Array) -> tuple[Array, None]:
         passed = take(cumulative, found + (half - 1)) <= points
-        found, candidates = jnp.where(passed, found + half, found), candidates - half
-    return found
+        return jnp.where(passed, found + half, found), None
+
+    last = len(cumulative) - 1
+    halves = np.array([((last >> k) + 1) // 2 for k in range(last.bit_length())], np.int32)
+    found = varying_like(jnp.zeros_like(points, jnp.int32), cumulative)
+    return lax.scan(halve, found, halves, unroll=True)[0]
 
 
 # On the CPU this is 3 to 4 times faster than jnp.searchsorted.

@@ -2,7 +2,8 @@
 
 Threefry is the dearest step of a draw, so two uniforms share one call. Each takes one of
 its words as its leading 32 bits. The trailing 32, which decide one comparison in 2**32,
-step through a random arithmetic progression. So each uniform has 64 random bits.
+step through an arithmetic progression that the seed picks. So each uniform has 64 random
+bits, if the seed is a hash from `seed_from`.
 """
 
 from functools import partial
@@ -36,8 +37,7 @@ def uniform_at(seed: Seed, limit: Array, index: Array, size: int) -> Array:
 
     def looked_up(index: Array) -> Array:
         index = jnp.minimum(index.astype(jnp.uint32), max(size - 1, 0))
-        word = stored(take(_words(seed, size, 0), index))
-        return multiply_high(_widen(seed, index, word), limit)
+        return take(stored(uniform_points(seed, limit, size)), index)
 
     direct = partial(uniform_below, seed, limit)
     if size > len(index):
@@ -57,16 +57,12 @@ def sorted_points(seed: Seed, total: Array, size: int) -> Array:
 
 def _uniforms(seed: Seed, size: int, start: Array | int) -> Array:
     index = jnp.uint32(start) + lax.iota(jnp.uint32, padded(size))
-    return _widen(seed, index, _words(seed, size, start))
-
-
-def _words(seed: Seed, size: int, start: Array | int) -> Array:
-    pairs = (jnp.uint32(start) >> 1) + lax.iota(jnp.uint32, padded(size) // 2)
+    pairs = (jnp.uint32(start) >> 1) + lax.iota(jnp.uint32, len(index) // 2)
     even, odd = threefry(seed, pairs, 0)
-    first = lax.iota(jnp.int32, 2) == 0
-    return stored(jnp.where(first, even[:, None], odd[:, None])).ravel()
+    words = stored(jnp.where(lax.iota(jnp.int32, 2) == 0, even[:, None], odd[:, None]))
+    return _widen(seed, index, words.ravel())
 
 
 def _widen(seed: Seed, index: Array, word: Array) -> Array:
-    origin, stride = threefry(seed, 0, 1)
+    origin, stride = seed
     return (word.astype(jnp.uint64) << 32) | (origin + index * stride).astype(jnp.uint64)

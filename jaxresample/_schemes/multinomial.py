@@ -1,7 +1,5 @@
 """Multinomial resampling, and the exact draws that other schemes build on."""
 
-from functools import partial
-
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -49,10 +47,9 @@ def independent_draws(
     seed: Seed, cumulative: Array, size: int, needed: Array | None = None
 ) -> Array:
     """Draws from cumulative integer weights, in the first ``needed`` of ``size`` slots."""
-    total = cumulative[-1]
     if needed is None:
-        return search(cumulative, uniform_points(seed, total, size))[:size]
-    return search_first(cumulative, partial(uniform_points, seed, total), size, needed)
+        return search(cumulative, uniform_points(seed, cumulative[-1], size))[:size]
+    return search_first(cumulative, uniform_points, seed, size, needed)
 
 
 @kernel("num_samples")

@@ -42,7 +42,8 @@ def _residual(key: Array, log_weights: Array, num_samples: int) -> Array:
     copies, fractions = expected_counts(log_weights, num_samples)
     cumulative_copies = prefix_sum(copies)
     left = num_samples - cumulative_copies[-1]
-    # The fractions sum to `left` times the total weight, which would overflow.
+    # The fractions sum to `left` times the total weight, which would overflow. The
+    # shift keeps them finer than the integer weights that they came from.
     cumulative = prefix_sum(fractions >> max(num_samples.bit_length() - 3, 0))
     draws = independent_draws(seed_from(key), cumulative, num_samples, needed=left)
     sure = indices(num_samples) < cumulative_copies[-1]

@@ -22,7 +22,8 @@ def stored(values: Array) -> Array:
             state,
         )[1]
 
-    return lax.platform_dependent(values, cpu=through_loop, default=lambda values: values)
+    barrier = lax.optimization_barrier if jax.__version_info__ >= (0, 12) else through_loop
+    return lax.platform_dependent(values, cpu=barrier, default=lambda values: values)
 
 
 stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]))

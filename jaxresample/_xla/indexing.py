@@ -29,8 +29,7 @@ def histogram(index: Array, size: int) -> Array:
 
 def _scatter(index: Array, size: int) -> Array:
     # checkify would report an index that is left for the scatter to drop.
-    counted = (index < size).astype(jnp.int32)
-    return add_at(jnp.zeros(size, jnp.int32), jnp.minimum(index, size - 1), counted)
+    return add_at(jnp.zeros(size + 1, jnp.int32), jnp.minimum(index, size), 1)[:size]
 
 
 # On the CPU this loop is up to twice as fast as the scatter.

@@ -61,6 +61,7 @@ def _reduce(
 
 
 # On a GPU this takes fewer launches than lax.cumsum.
+@jax.jit
 def _tree_prefix_sum(values: Array) -> Array:
     size = len(values)
     if size <= _RADIX**2:

@@ -1,5 +1,7 @@
 """The operations that differ by platform: each branch against NumPy or exact integers."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 from jaxresample._numerics.fixed_point import coarse_total, fraction_of
 from jaxresample._numerics.search import search, search_first, search_sorted
+from jaxresample._random.bits import seed_from
 from jaxresample._random.points import uniform_at, uniform_below, uniform_points
 from jaxresample._xla.indexing import histogram
 from jaxresample._xla.scans import at_next, prefix_sum
@@ -56,10 +59,10 @@ SHAPES = [
 def test_searches_match_numpy(branch, size, count):
     @jax.jit
     def searches(sums, points, needed):
-        def some(length, start):
+        def some(seed, total, length, start):
             return jnp.take(points, start + jnp.arange(length, dtype="i4"), mode="clip")
 
-        first = search_first(sums, some, count, needed)
+        first = search_first(sums, some, SEED, count, needed)
         return search(sums, points), search_sorted(sums, jnp.sort(points)), first
 
     rng = np.random.default_rng(0)
@@ -128,9 +131,27 @@ def test_leading_and_trailing_bits_of_neighbouring_uniforms_are_independent():
     @jax.jit
     @jax.vmap
     def draw(word):
-        return uniform_below((word, SEED[1]), np.uint64(2**64 - 1), jnp.arange(2))
+        return uniform_below(
+            seed_from(jax.random.key(word)), np.uint64(2**64 - 1), jnp.arange(2)
+        )
 
     points = np.asarray(draw(np.arange(2**16, dtype=np.uint32)))
     digits = ((points >> 62) * 4 + (points >> 30 & 3)).astype(int)
     cells = np.bincount(digits[:, 0] * 16 + digits[:, 1], minlength=256)
     assert_frequencies(cells, np.full(256, 1 / 256))
+
+
+@pytest.mark.long
+def test_xla_compiles_each_scalar_loop_as_one_function():
+    def every_loop(sums, points, flags):
+        counts = prefix_sum(histogram(search(sums, points), len(sums)))
+        return counts, search_sorted(sums, points), at_next(flags, flags)
+
+    words, flags = (jax.ShapeDtypeStruct((10**5,), dtype) for dtype in (np.uint64, bool))
+    text = jax.jit(every_loop).lower(words, words, flags).compile().as_text()
+    helpers, entry = text.split("\nENTRY ")
+    # A loop left in the entry computation calls a kernel for every step of every trip.
+    assert " while(" in helpers
+    loops = [line for line in entry.splitlines() if " while(" in line]
+    # Those of `stored`, whose state is a flag and an array, make no trip.
+    assert all(re.search(r"= \(pred\[\], \S+\) while", line) for line in loops)
