@@ -78,7 +78,7 @@ def _bisect(cumulative: Array, points: Array) -> Array:
     last = len(cumulative) - 1
     halves = np.array([((last >> k) + 1) // 2 for k in range(last.bit_length())], np.int32)
     found = varying_like(jnp.zeros_like(points, jnp.int32), cumulative)
-    return lax.scan(halve, found, halves, unroll=True)[0]
+    return lax.scan(halve, found, jnp.asarray(halves), unroll=True)[0]
 
 
 # On the CPU this is 3 to 4 times faster than jnp.searchsorted.
