@@ -27,10 +27,12 @@ from jaxresample._schemes.types import Weighted
 from jaxresample._schemes.weighted import partial_rejection, soft
 from jaxresample._smc.filter import particle_filter
 from jaxresample._smc.genealogy import trace_lineages
+from jaxresample._smc.gibbs import conditional_filter
 from jaxresample._smc.model import Model
 from jaxresample._smc.online import Filter, make_filter
 from jaxresample._smc.resample import Resampled, resample
 from jaxresample._smc.results import FilterResult, FilterState, History, Status, StepInfo
+from jaxresample._smc.smoothing import backward_sample
 from jaxresample._smc.start import filter_state
 
 __version__ = "0.2.0"
@@ -46,8 +48,10 @@ __all__ = [
     "StepInfo",
     "Weighted",
     "ancestors_to_offspring",
+    "backward_sample",
     "chopthin",
     "conditional",
+    "conditional_filter",
     "copy_in_place",
     "cumulative_offspring_to_ancestors",
     "effective_sample_size",
