@@ -28,7 +28,7 @@ def with_bound(
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         # An offset is the largest of the given values, but rounded to a float.
         if isinstance(offset, Array):
-            origin = jnp.max(given)
+            origin: Any = jnp.max(given)
         else:
             origin = given[np.argmax(checked)] if offset else 0
         gap = _difference(value, origin, checked.dtype)

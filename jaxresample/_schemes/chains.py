@@ -94,7 +94,7 @@ def rotated_proposals(seed: Seed, log_w: Array, num_chains: int) -> Propose:
     """Chain ``i`` proposes particle ``(i + d) % N``, with one uniform ``d`` for all."""
     size, i = len(log_w), indices(padded(num_chains))
     own = i if len(i) <= size else stored(i % size)
-    ring = stored(jnp.resize(log_w, len(i) + size))
+    ring = stored(jnp.resize(log_w, (len(i) + size,)))
 
     def rotated(d: Array) -> Particle:
         log_w_j = lax.dynamic_slice_in_dim(ring, d.astype(jnp.uint32), len(i))

@@ -144,13 +144,13 @@ def _start(
 ) -> Array:
     tolerance, steps, known = _as_tolerance(tolerance), None, None
     if num_steps is not None:
-        steps = as_scalar(num_steps, "num_steps", integer=True)
+        count = as_scalar(num_steps, "num_steps", integer=True)
         require(
-            lambda: (steps >= 0) & (steps >> 31 == 0),
+            lambda: (count >= 0) & (count >> 31 == 0),
             "num_steps must be at least 0 and fit in int32.",
         )
-        known = known_count(steps, key, log_weights)
-        steps = steps.astype(jnp.int32) if known is None else None
+        known = known_count(count, key, log_weights)
+        steps = count.astype(jnp.int32) if known is None else None
     return _run(key, log_weights, num_samples, steps, known, tolerance, proposals)
 
 
@@ -165,7 +165,8 @@ def _run(
     proposals: Proposals,
 ) -> Array:
     seed, log_w = unhashed_seed(key), chains.log_ratios(log_weights)
-    num_steps, too_long = traced_steps if known_steps is None else known_steps, False
+    num_steps = traced_steps if known_steps is None else known_steps
+    too_long: Array | bool = False
     if num_steps is None:
         needed = _steps(jnp.minimum(chains.mean_ratio(log_w), 1), tolerance)
         too_long = needed > MAX_AUTOMATIC_STEPS
