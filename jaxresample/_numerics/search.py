@@ -28,7 +28,7 @@ _BLOCKS = 16
 _LEAST_BLOCK = 512
 
 
-def search(cumulative: Array, points: Array, needed: Array | int = 0) -> Array:
+def search(cumulative: Array, points: Array) -> Array:
     """Searches for points in any order."""
     return lax.platform_dependent(
         cumulative, points, cpu=lambda sums, points: _guide(sums)(points), default=_bisect
