@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxresample._random.keys import UNROLLED, keys_for
 from jaxresample._xla.control import setting
+from jaxresample._xla.explicit import zeros_along
 
 
 class Model(NamedTuple):
@@ -107,7 +108,8 @@ def log_densities(
     if observed is None:
         return jax.vmap(one)(*args)
     # A where would let the NaN of a missing observation into the gradient.
-    return lax.cond(observed, jax.vmap(one), jax.vmap(lambda *_: jnp.zeros(())), *args)
+    zeros = zeros_along(jax.tree.leaves(args)[0])
+    return lax.cond(observed, lambda: jax.vmap(one)(*args), lambda: zeros)
 
 
 def advance(

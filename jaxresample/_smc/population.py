@@ -84,12 +84,14 @@ class Population:
         def run(key: Array, slots: Array, previous: Any, *row: Any) -> Any:
             return self.map(lambda i, x: advance(model, key, x, i, *row), slots, previous)
 
-        traced = jax.jit(self.adopt(run, [1, 2]), inline=True)
+        traced = self.adopt(jax.jit(run, inline=True), [1, 2])
         given = self.place((indices(self.size), previous))
         new = self.place(traced(key, *given, *row))
         # Derivatives come from a twin of this step in which live particles stand in for
         # all that end up dead. A twin would repeat a model's callbacks.
-        if not (setting("disable_jit") or traced.trace(key, *given, *row).jaxpr.effects):
+        if not (
+            setting("disable_jit") or jax.make_jaxpr(traced)(key, *given, *row).effects
+        ):
             twins = stand_ins(given, reweighted(log_weights, new[1]))
             new = differentiated_as(self.place(traced(key, *self.place(twins), *row)), new)
         return new[0], self.place(reweighted(log_weights, new[1]))

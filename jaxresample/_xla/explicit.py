@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec, reshard
 
@@ -22,6 +23,14 @@ def sharded_like(new: Array, old: Array) -> Array:
     """``new`` split as the type of ``old`` says, if they have the same shape."""
     alike = _is_split(old) and new.shape == old.shape
     return reshard(new, _sharding(old)) if alike else new
+
+
+def zeros_along(values: Array) -> Array:
+    """A zero for each row, split as the type of the rows says."""
+    if not _is_split(values):
+        return jnp.zeros(len(values))
+    sharding = jax.typeof(values).sharding
+    return jnp.zeros(len(values), out_sharding=sharding.update(spec=sharding.spec[:1]))
 
 
 def mesh_of(values: Any) -> AbstractContextManager[Any]:

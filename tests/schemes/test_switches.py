@@ -45,13 +45,19 @@ def test_debug_nans_without_jit(scheme):
 
 
 @every_scheme_slow_except("systematic", "soft")
-def test_enable_checks_and_index_checks(scheme):
-    expected, errors = eager(scheme), checkify.index_checks | checkify.user_checks
+def test_enable_checks(scheme):
+    expected = eager(scheme)
     with jax.enable_checks(True):
-        draw = checkify.checkify(jax.jit(lambda lw: scheme(KEY, lw)), errors)
-        error, ancestors = jax.jit(draw)(LOG_WEIGHTS)
+        assert_array_equal(jax.jit(lambda lw: scheme(KEY, lw))(LOG_WEIGHTS), expected)
+
+
+@every_scheme_slow_except("systematic")
+def test_index_checks_raise_no_false_alarm(scheme):
+    errors = checkify.index_checks | checkify.user_checks
+    draw = checkify.checkify(lambda lw: scheme(KEY, lw), errors)
+    error, ancestors = jax.jit(draw)(LOG_WEIGHTS)
     assert error.get() is None
-    assert_array_equal(ancestors, expected)
+    assert_array_equal(ancestors, eager(scheme))
 
 
 @every_scheme_slow_except("systematic")
