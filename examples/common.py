@@ -70,6 +70,11 @@ def nile_model(noise_variance=NOISE_VARIANCE, level_variance=LEVEL_VARIANCE):
     )
 
 
+def nile_log_transition(previous, level, flow):
+    """The density of the level's step, for backward sampling."""
+    return norm.logpdf(level, previous, LEVEL_VARIANCE**0.5)
+
+
 def nile_kalman(flows):
     """The same model, for the Kalman filter of statsmodels."""
     model = UnobservedComponents(flows, "local level", loglikelihood_burn=0)
@@ -94,3 +99,14 @@ def plot_nile(title, years, flows, exact, mean, deviation=None):
         axes.fill_between(years, *band, alpha=0.2, label="95% band")
     axes.plot(years, exact, "k--", linewidth=1, label="Kalman")
     return axes
+
+
+def compare_with_smoother(title, years, flows, mean, deviation):
+    """Prints a few years' level beside the Kalman smoother's, and plots them all."""
+    exact = nile_kalman(flows).smooth([NOISE_VARIANCE, LEVEL_VARIANCE])
+    exact_mean, exact_variance = exact.smoothed_state[0], exact.smoothed_state_cov[0, 0]
+    print_row("", "particles", "Kalman")
+    for t in sorted({0, 28, 60, 99, len(years) - 1}):
+        print_row(f"level in {years[t]}", mean[t], exact_mean[t])
+        print_row("  standard deviation", deviation[t], exact_variance[t] ** 0.5)
+    return plot_nile(title, years, flows, exact_mean, mean, deviation)

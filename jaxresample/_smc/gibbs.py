@@ -114,7 +114,7 @@ def conditional_filter(
         path = jax.tree.map(lambda leaf: leaf[:, 0], paths)
         return path, held, soundness(history.log_weights[1:], seen)
 
-    reference = jax.tree.map(jnp.asarray, reference)
+    reference = jax.tree.map(jnp.asarray, reference, is_leaf=_is_list_of_numbers)
     path, held, sound = plain_call(sweep, key, data, observed, reference)
     require(
         lambda: held,
@@ -169,6 +169,10 @@ def _filter(
     rows = indices(length), keys_for(rows_key, indices(length)), data, observed
     later, held = lax.scan(next_row, (start.particles, start.log_weights), rows)[1]
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), start, later), held
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(map(jnp.isscalar, node))
 
 
 def _as_path(reference: Any, particles: Any, length: int) -> Any:

@@ -75,13 +75,21 @@ def test_logistic_regression(run):
         assert deviation == pytest.approx(error, rel=0.15), label
 
 
-def test_particle_gibbs(run):
-    rows = run("particle_gibbs", "--particles=100", "--sweeps=1500", count=8)
+def assert_moments(rows, shift, ratio):
+    """Rows of means and deviations agree, to within these shares of the deviation."""
     for (label, mean, exact), (_, deviation, spread) in zip(
         rows[::2], rows[1::2], strict=True
     ):
-        assert mean == pytest.approx(exact, abs=0.3 * spread), label
-        assert deviation == pytest.approx(spread, rel=0.2), label
+        assert mean == pytest.approx(exact, abs=shift * spread), label
+        assert deviation == pytest.approx(spread, rel=ratio), label
+
+
+def test_particle_gibbs(run):
+    assert_moments(run("particle_gibbs", "--sweeps=1500", count=8), 0.3, 0.2)
+
+
+def test_smoothing(run):
+    assert_moments(run("smoothing", "--particles=20000", count=10), 0.2, 0.15)
 
 
 @pytest.mark.parametrize("flag", ["--particles=0", "--plot=missing/plot.png"])

@@ -1,0 +1,106 @@
+"""Backward sampling and the conditional filter under JAX's transformations and switches."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxresample as jr
+from tests.support import meshes
+from tests.support import state_space as ss
+
+KEY, N = ss.KEY, 40
+# "rejection" ends in the code of "exact".
+NAMES = ["metropolis", "rejection", "conditional"]
+RNG = np.random.default_rng(0)
+HISTORY = jr.History(
+    *RNG.normal(size=(2, 3, N)).astype(np.float32),
+    RNG.integers(N, size=(3, N), dtype="int32"),
+)
+
+pytestmark = pytest.mark.slow
+
+
+def call(name, key=KEY, history=HISTORY, decay=0.8):
+    def log_transition(previous, x, y):
+        return -0.5 * (x - decay * previous) ** 2
+
+    if name == "conditional":
+        model = jr.Model(
+            init=lambda key: jax.random.normal(key, dtype=jnp.float32),
+            propagate=lambda key, x, y: decay * x + jax.random.normal(key, dtype=x.dtype),
+            log_weight=lambda _, x, y: -0.5 * (y - x) ** 2,
+        )
+        reference = history.particles[0, :4]
+        return jr.conditional_filter(
+            key, model, ss.Y[:3], N, reference, log_transition=log_transition
+        )
+    return jr.backward_sample(
+        key, history, log_transition, ss.Y[:3], method=name, log_max_density=0.0
+    )
+
+
+@functools.cache
+def plain(name):
+    return np.asarray(call(name))
+
+
+@pytest.mark.parametrize("name", NAMES[1:])
+def test_the_gpu_path_under_vmap_gives_the_plain_result(name, monkeypatch):
+    expected, keys = plain(name), jnp.stack([jax.random.key(1), KEY])
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *args, default, **others: default(*args)
+    )
+    jax.clear_caches()
+    try:
+        other, same = jax.jit(jax.vmap(lambda key: call(name, key)))(keys)
+    finally:
+        jax.clear_caches()
+    assert_allclose(same, expected, rtol=1e-5)
+    assert not np.allclose(other, expected)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_lowers_for_accelerators(name):
+    exported = jax.export.export(
+        jax.jit(lambda history: call(name, history=history)), platforms=["cuda", "tpu"]
+    )(HISTORY)
+    assert exported.serialize()
+
+
+@pytest.mark.parametrize("name", NAMES[1:])
+def test_a_repeated_plain_call_compiles_nothing(name, caplog):
+    call(name)
+    with jax.log_compiles():
+        call(name, jax.random.fold_in(KEY, 1))
+        caplog.clear()
+        call(name, jax.random.fold_in(KEY, 2))
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_traces_under_jaxs_switches(name):
+    with jax.enable_checks(True), jax.enable_x64(True), jax.default_prng_impl("rbg"):
+        lowered = jax.jit(lambda key: call(name, key)).lower(jax.random.key(0))
+    assert lowered.out_info.dtype == jnp.float32
+
+
+def test_a_gradient_reaches_the_chosen_particles_only():
+    def total(particles, decay):
+        return call("rejection", KEY, HISTORY._replace(particles=particles), decay).sum()
+
+    visits, slope = jax.jit(jax.grad(total, (0, 1)))(HISTORY.particles, 0.8)
+    assert_array_equal(
+        visits, (plain("rejection")[:, None] == HISTORY.particles[..., None]).sum(2)
+    )
+    assert slope == 0
+
+
+def test_a_history_may_be_split_over_a_mesh():
+    sharding = NamedSharding(meshes.line(2, explicit=True), PartitionSpec(None, "i"))
+    paths = call("rejection", history=jax.device_put(HISTORY, sharding))
+    assert_array_equal(paths, plain("rejection"))
