@@ -1,12 +1,13 @@
 """The filter's account of the log-likelihood."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._numerics.log_weights import any_nan, shifted
+from jaxresample._numerics.log_weights import any_nan, peak, shifted
 from jaxresample._numerics.summaries import summarise
 from jaxresample._smc.results import FilterState, Status
 from jaxresample._xla.records import exportable
@@ -60,6 +61,21 @@ def reconciled(state: FilterState) -> FilterState:
     total, roundoff = _add(total, roundoff, change)
     carry = _Carry(log_mean, log_mean - pending, roundoff)
     return FilterState(state.particles, log_weights, total, ess, carry)
+
+
+def beneath(state: FilterState, bound: Any) -> FilterState:
+    """Weights that sum to 1, as `filter_state`'s do, scaled to respect a scheme's bound."""
+    if bound is None:
+        return state
+    (log_mean, counted, roundoff), old = state.carry, state.log_weights
+    bound = lax.stop_gradient(jnp.asarray(bound, old.dtype))
+    free = jnp.isfinite(bound) & (abs(log_mean + math.log(len(old))) < 1e-4)
+    excess = jnp.where(free, jnp.maximum(peak(old) - bound, 0), 0)
+    # Rounding may leave the largest a hair above the bound.
+    new = old - excess
+    new -= jnp.where(free, lax.stop_gradient(jnp.maximum(new - bound, 0)), 0)
+    carry = _Carry(log_mean - excess, counted - excess, roundoff)
+    return state._replace(log_weights=new, carry=carry)
 
 
 def normalised(log_weights: Array) -> Array:

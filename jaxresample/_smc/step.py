@@ -55,6 +55,7 @@ class Stepper:
         threshold, sort = as_threshold(ess_threshold), sorter(order, mesh)
         plain = Resampler(self.population, scheme, threshold, size, sort)
         self.resample = options.looking_ahead(lookahead, plain)
+        self.bound = getattr(scheme, "keywords", {}).get("log_max_weight")
         self.move = options.moving(move, self.population)
         self.summary = options.summarising(summary, self.population)
 
@@ -64,8 +65,8 @@ class Stepper:
         return ledger.first_state(self.population.initial(self.model, key), zeros)
 
     def settle(self, state: FilterState, data_t: Any) -> FilterState:
-        """The state with the types, and in the place, that `step` returns it in."""
-        state = jax.tree.map(replicated, state)
+        """The state with the types, scale and place that `step` expects."""
+        state = ledger.beneath(jax.tree.map(replicated, state), self.bound)
         settled = self.population.adopt(partial(settle_types, self.model), [0])
         particles = self.population.place(settled(state.particles, data_t))
         return state._replace(particles=particles)

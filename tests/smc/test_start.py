@@ -36,6 +36,15 @@ def test_only_the_ratios_of_the_first_weights_count(offset):
     assert_allclose(start.ess, 1 / 0.3, rtol=1e-6)
 
 
+@pytest.mark.long
+def test_the_first_weights_are_not_capped_by_a_bound_on_the_likelihood():
+    start = jr.filter_state(jnp.arange(4), [0.0, -30, -30, -30])
+    options = {"scheme": partial(jr.rejection, log_max_weight=-40.0), "ess_threshold": 1}
+    result = jr.particle_filter(KEY, TABLE, ROWS[1:2] - 42, 4, start=start, **options)
+    assert_array_equal(result.particles, 0)
+    assert_allclose(result.log_likelihood, np.log(4) - 42, rtol=1e-6)
+
+
 @pytest.mark.parametrize("stored", [lambda x: x, jax.device_get], ids=["device", "host"])
 def test_a_result_goes_on_where_it_stopped(stored):
     result = jr.filter_state(jnp.arange(4))
