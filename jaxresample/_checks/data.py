@@ -38,6 +38,14 @@ def as_rows(data: Any, observed: Any) -> tuple[Any, Array | None, int]:
     return data, flags, shape[0]
 
 
+def unmasked_rows(data: Any) -> np.ndarray | None:
+    """Which rows have no mask at all, or None if the data has no masked series."""
+    masked = [x for x in jax.tree.leaves(data) if np.ma.isMaskedArray(x) and x.ndim]
+    if len({len(leaf) for leaf in masked}) != 1:
+        return None
+    return ~np.any([_rows_where(np.any, x, x.shape[:1]) for x in masked], 0)
+
+
 def as_row(data_t: Any, observed: Any) -> tuple[Any, Array | None]:
     """One row of data and its flag, as `as_rows` would have them."""
     if observed is None and all(map(_is_harmless, jax.tree.leaves(data_t))):

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters import partial_eval
 from jax.typing import ArrayLike
 
-from jaxresample._checks.data import as_rows
+from jaxresample._checks.data import as_rows, unmasked_rows
 from jaxresample._checks.inputs import as_key, as_numbers, as_size
 from jaxresample._checks.require import require
 from jaxresample._numerics.log_weights import shifted
@@ -82,7 +83,7 @@ def backward_sample(
     key, history = as_key(key), _as_history(history)
     require_log_transition(log_transition)
     length, size = history.ancestors.shape
-    data, observed, num_rows = as_rows(data, None)
+    data, observed, num_rows = as_rows(data, unmasked_rows(data))
     if num_rows != length:
         raise ValueError(
             f"The history has {length} rows but data has {num_rows}. Pass the data that "
@@ -233,8 +234,7 @@ def _reads_row(log_transition: LogTransition, particles: Any, data_t: Any) -> bo
     """Whether ``log_transition`` does anything with its ``data_t``."""
     one = jax.tree.map(lambda leaf: leaf[0], particles)
     jaxpr = jax.make_jaxpr(lambda row: _evaluate(log_transition, row, one, one))(data_t)
-    used = {id(var) for equation in jaxpr.eqns for var in equation.invars}
-    return any(id(var) in used for var in jaxpr.jaxpr.invars)
+    return any(partial_eval.dce_jaxpr(jaxpr.jaxpr, [True])[1])
 
 
 def _as_history(history: Any) -> History:
