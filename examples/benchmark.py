@@ -23,6 +23,7 @@ from benchmarking import (
     report,
     resamplers,
     resources,
+    smoothing,
     timing,
     waiting,
 )
@@ -30,6 +31,7 @@ from benchmarking import (
 SECTIONS = {
     "targets": races.targets,
     "filter": races.whole_filter,
+    "smoothing": smoothing.smoothing,
     "small": races.small,
     "weighted": races.weighted,
     "compile": waiting.compile_times,

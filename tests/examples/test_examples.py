@@ -92,6 +92,11 @@ def test_smoothing(run):
     assert_moments(run("smoothing", "--particles=20000", count=10), 0.2, 0.15)
 
 
+@pytest.mark.peers
+def test_pmmh(run):
+    assert_moments(run("pmmh", "--chains=4", "--steps=600", count=4), 0.4, 0.3)
+
+
 @pytest.mark.parametrize("flag", ["--particles=0", "--plot=missing/plot.png"])
 def test_a_bad_flag_is_refused_before_any_work(tmp_path, flag):
     process = launch(tmp_path, "nile", flag)
