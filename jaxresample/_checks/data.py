@@ -117,8 +117,8 @@ def _warn_if_rows(where: str, items: list[Any]) -> None:
 
 def _is_harmless(leaf: Any) -> bool:
     """Whether JAX may take a leaf as it is. Asking first halves a small step's time."""
-    small = isinstance(leaf, int | float | np.float32) and abs(leaf) < 2**24
-    return small or isinstance(leaf, _TAKEN_IN)
+    small = isinstance(leaf, int | float | np.float32) and -(2**24) < leaf < 2**24
+    return bool(small) or isinstance(leaf, _TAKEN_IN)
 
 
 def _as_leaf(where: str, leaf: Any) -> Any:

@@ -6,9 +6,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_log_weights
-from jaxresample._numerics.fixed_point import coarse_total, quantise, scale_bits
-from jaxresample._numerics.log_weights import relative_weights
-from jaxresample._xla.control import kernel
 from jaxresample._xla.moments import moments
 
 
@@ -53,13 +50,3 @@ def summarise(log_weights: Array) -> tuple[Array, Array]:
     ess = jnp.clip(total * (total / squares), 1, size)
     ess = jnp.where(jnp.isnan(total), total, jnp.where(top == -jnp.inf, 0, ess))
     return ess, top + jnp.log(total / size)
-
-
-@kernel()
-def exact_mean_weight(log_weights: Array) -> Array:
-    """``mean(w) / max(w)`` in float32, from integer sums that no program reorders."""
-    weights = relative_weights(log_weights)
-    coarse = coarse_total(weights)
-    total = jnp.sum(quantise(weights, coarse)).astype(jnp.float32)
-    unit = (jnp.uint64(1) << scale_bits(coarse)).astype(jnp.float32)
-    return total / unit / len(log_weights)

@@ -179,7 +179,7 @@ def _as_path(reference: Any, particles: Any, length: int) -> Any:
     """The reference with the types of the state."""
     expected = jax.tree.map(lambda leaf: [length + 1, *leaf.shape[1:]], particles)
     got = jax.tree.map(lambda leaf: list(leaf.shape), reference)
-    if jax.tree.structure(expected) != jax.tree.structure(got) or (
+    if len({jax.tree.structure(expected), jax.tree.structure(got)}) > 1 or (
         jax.tree.leaves(expected) != jax.tree.leaves(got)
     ):
         raise ValueError(

@@ -143,6 +143,10 @@ def test_a_masked_row_is_crossed_by_the_ancestors_only_if_it_would_be_read():
     assert np.mean(paths[0] != paths[1]) > 0.8
     paths = smooth(data=data, log_transition=lambda *_: 0.0, method="exact")
     assert np.mean(paths[1] != paths[2]) > 0.8
+    # The same if only one leaf is masked, and the function is jitted.
+    ignoring, both = jax.jit(lambda previous, x, row: 0.0), (data, np.arange(len(data)))
+    again = jr.backward_sample(KEY, HISTORY, ignoring, both, paths.shape[1], method="exact")
+    assert np.mean(again[1] != again[2]) > 0.8
 
 
 @pytest.mark.slow
