@@ -1,6 +1,6 @@
 """Programs and stored data from release 0.1.0 keep working.
 
-Both files in tests/data were written by that release, and must never be made again.
+The files in tests/data come from that release, and must never be made again.
 """
 
 import enum
@@ -22,6 +22,8 @@ DATA = Path(__file__).parents[1] / "data"
 INTERFACE = dict(
     re.findall(r"jaxresample\.(.+?)\((.*)\)", (DATA / "interface_0_1_0.txt").read_text())
 )
+_, *_PAGES = re.split(r"^#: (.*)\n", (DATA / "manual_0_1_0.txt").read_text(), flags=re.M)
+MANUAL = dict(zip(_PAGES[::2], _PAGES[1::2], strict=True))
 
 
 def parts(value):
@@ -84,3 +86,11 @@ def test_exported_results_keep_their_names(stored):
     exported = bytes(jax.export.export(jax.jit(lambda x: x))(records).serialize())
     names = [type(record).__name__ for record in records] + ["_Carry"]
     assert np.all([f"jaxresample.{name}".encode() in exported for name in names])
+
+
+@pytest.mark.peers
+# TensorFlow Probability raises this when it is imported.
+@pytest.mark.filterwarnings("ignore:jax.core.pytype_aval_mappings:DeprecationWarning")
+@pytest.mark.parametrize("page", MANUAL)
+def test_the_released_manual_still_runs(page):
+    exec(compile(MANUAL[page], page, "exec"), {"__name__": "__main__"})
