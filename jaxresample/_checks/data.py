@@ -178,7 +178,12 @@ def _refusal(where: str, found: Any, kind: str) -> TypeError:
     if kind in "Mm":
         remedy = 'Turn dates into numbers, as in (t - t[0]) / np.timedelta64(1, "D").'
     elif kind in "UST":
-        remedy = "Turn text into numbers, as with np.unique(labels, return_inverse=True)."
+        remedy = (
+            'Turn text into numbers: pd.to_numeric(text, errors="coerce") reads figures, '
+            "and np.unique(labels, return_inverse=True) codes labels."
+        )
+    elif where == "observed":
+        remedy = "Make each flag true or false, as with .fillna(False)."
     elif kind == "V":
         remedy = "Pass records as a dict with one array for each field."
     else:
@@ -188,7 +193,14 @@ def _refusal(where: str, found: Any, kind: str) -> TypeError:
 
 def _as_flags(observed: Any) -> Any:
     flags = _as_array("observed", observed)
-    return flags.filled(0) if np.ma.isMaskedArray(flags) else flags
+    flags = flags.filled(0) if np.ma.isMaskedArray(flags) else flags
+    known = flags.ndim and not isinstance(flags, jax.core.Tracer | jax.ShapeDtypeStruct)
+    if known and flags.dtype.kind in "iu" and not np.isin(flags, (0, 1)).all():
+        warn(
+            "observed holds integers other than 0 and 1, and each counts as true. It is a "
+            "flag for each row, not a list of rows: pass booleans."
+        )
+    return flags
 
 
 def _admit(data: Any, flags: Any, name: str, shape: tuple[int, ...]) -> tuple[Any, Any]:

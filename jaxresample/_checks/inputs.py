@@ -1,5 +1,6 @@
 """Turns what users pass into arrays and sizes, or says what is wrong with it."""
 
+import inspect
 import operator
 from collections.abc import Hashable
 from typing import Any
@@ -132,11 +133,28 @@ def as_scalar(value: Any, name: str, integer: bool = False) -> Any:
     return value
 
 
-def is_given(option: Any, name: str) -> bool:
-    """Whether an optional function is there."""
-    if not (option is None or callable(option)):
+def is_given(option: Any, name: str, arguments: str) -> bool:
+    """Whether an optional function of these arguments is there."""
+    if option is None:
+        return False
+    if not callable(option):
         raise TypeError(f"{name} must be a function or None, got {option!r}.")
-    return option is not None
+    require_arguments(option, name, arguments)
+    return True
+
+
+def require_arguments(function: Any, name: str, arguments: str) -> None:
+    """Demands that a function can be called with these, if it tells its signature."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments.split(","))
+    except TypeError:
+        raise TypeError(
+            f"{name} is called as {name}({arguments}), but takes {signature}."
+        ) from None
 
 
 def in_range(index: Any, name: str, size: int, start: Array | int = 0) -> Array:

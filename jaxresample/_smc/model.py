@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxresample._checks.inputs import require_arguments
 from jaxresample._random.keys import UNROLLED, keys_for
 from jaxresample._xla.control import setting
 from jaxresample._xla.explicit import zeros_along
@@ -31,6 +32,13 @@ class Model(NamedTuple):
     log_weight: Callable[[Any, Any, Any], Any]
 
 
+_ARGUMENTS = {
+    "init": "key",
+    "propagate": "key, previous, data_t",
+    "log_weight": "previous, x, data_t",
+}
+
+
 def require_model(model: Any) -> None:
     """Refuses anything that lacks the three functions."""
     for name in Model._fields:
@@ -39,6 +47,7 @@ def require_model(model: Any) -> None:
                 f"model must be a Model of three functions, but model.{name} is missing "
                 f"or cannot be called; got a {type(model).__name__}."
             )
+        require_arguments(getattr(model, name), f"model.{name}", _ARGUMENTS[name])
 
 
 def initial_particles(model: Model, key: Array, slots: Array) -> Any:
@@ -99,7 +108,8 @@ def log_densities(
         if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
             raise ValueError(
                 f"{name} must return one scalar for one particle, got "
-                f"{jax.tree.map(jnp.shape, value)}. Sum over the observation's entries."
+                f"{jax.tree.map(jnp.shape, value)}. Sum over the observation's entries, "
+                "and check that time is the first axis of the data."
             )
         if jnp.iscomplexobj(value) or jnp.result_type(value) == jnp.bool_:
             raise TypeError(f"{name} must be real, got {jnp.result_type(value)}.")

@@ -45,12 +45,12 @@ def looking_ahead(lookahead: Any, resample: Resampler) -> Callable[..., Resample
             log_weights=jnp.where(old.resampled, untilted, state.log_weights)
         )
 
-    return auxiliary if is_given(lookahead, "lookahead") else plain
+    return auxiliary if is_given(lookahead, "lookahead", "previous, data_t") else plain
 
 
 def moving(move: Move | None, population: Population) -> Callable[..., Any]:
     """Gives the particles of a `Resampled`, moved if it did resample."""
-    if not is_given(move, "move"):
+    if not is_given(move, "move", "key, particles, log_weights, data_t"):
         return lambda key, old, data_t: old.particles
 
     def moved(key: Array, old: Resampled, data_t: Any) -> Any:
@@ -66,7 +66,7 @@ def moving(move: Move | None, population: Population) -> Callable[..., Any]:
 
 def summarising(summary: Summary | None, population: Population) -> Summary:
     """Gives the user's summary of a weighted population, or None."""
-    if not is_given(summary, "summary"):
+    if not is_given(summary, "summary", "particles, log_weights"):
         return lambda particles, log_weights: None
     report = population.adopt(summary, [0, 1])
 

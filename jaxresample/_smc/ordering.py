@@ -28,7 +28,7 @@ class Sorting(NamedTuple):
 
 def sorter(order: Order | None, mesh: Any = None) -> Callable[[Any, Array], Sorting]:
     """Gives the `Sorting` of a weighted population."""
-    if not is_given(order, "order"):
+    if not is_given(order, "order", "particles"):
         return lambda particles, log_weights: Sorting(log_weights)
     if mesh is not None:
         raise ValueError(

@@ -67,7 +67,8 @@ def as_state(state: Any, name: str, size: int) -> FilterState:
     if not isinstance(state, FilterState):
         raise TypeError(
             f"{name} must be a FilterState, got {type(state).__name__}. Pass the state "
-            "from init, from the last step, or from filter_state(particles, log_weights)."
+            "from init, from the last step, or from filter_state(particles, log_weights). "
+            "start may also be a whole FilterResult."
         )
     if is_on_host(state):
         state = _from_host(state, name)

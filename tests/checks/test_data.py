@@ -48,6 +48,12 @@ def test_masks_become_flags(data, observed, flags):
     assert_array_equal(as_rows(data, observed)[1], np.array(flags, bool))
 
 
+def test_row_numbers_in_place_of_flags_get_a_warning():
+    with pytest.warns(UserWarning, match="not a list of rows"):
+        as_rows(np.ones(3), [0, 1, 2])
+    assert as_rows(np.ones(3), [0, 1, 1])[1].tolist() == [False, True, True]
+
+
 def test_what_lies_under_a_mask_does_not_reach_the_model():
     assert np.isnan(as_rows(MASKED, None)[0][1]) and np.isnan(as_row(MASKED[1], None)[0])
 

@@ -21,6 +21,7 @@ def trace(**changes):
     ("name", "function", "error", "message"),
     [
         ("init", lambda key: None, TypeError, "returned no array"),
+        ("propagate", lambda key, x: x, TypeError, "key, previous, data_t"),
         ("init", 0.0, TypeError, "cannot be called"),
         ("propagate", lambda key, x, y: x[None], ValueError, r"returned \[1\]"),
         ("propagate", lambda key, x, y: (x, x), ValueError, "structure"),
@@ -72,6 +73,8 @@ def test_a_python_scalar_is_not_broadcast_or_truncated():
         ({"scheme": "systematic"}, TypeError, "scheme must be a function"),
         ({"scheme": lambda key, lw, m: lw}, TypeError, "8 integer ancestors"),
         ({"summary": "mean"}, TypeError, "summary must be a function"),
+        ({"summary": lambda x: x}, TypeError, r"summary\(particles, log_weights\)"),
+        ({"observed": [True, None] * 5}, TypeError, "fillna"),
         ({"move": True}, TypeError, "move must be a function"),
         ({"move": lambda key, x, lw, y: x[0]}, ValueError, "move must keep"),
         ({"move": lambda key, x, lw, y: x > 0}, TypeError, "move changed the dtype"),
