@@ -161,7 +161,7 @@ def test_a_single_time_gets_a_warning(time):
 )
 def test_measurements_get_no_warning(column):
     assert_array_equal(as_rows(column, None)[0], np.float32(column))
-    assert_array_equal(as_row(column[0], None)[0], np.float32(column[0]))
+    assert_array_equal(jnp.asarray(as_row(column[0], None)[0]), np.float32(column[0]))
 
 
 def test_x64_loses_nothing_and_says_nothing():

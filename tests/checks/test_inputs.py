@@ -153,6 +153,7 @@ def test_a_legacy_key_gives_the_draw_of_its_typed_key(scheme):
 
 @pytest.mark.parametrize("impl", IMPLEMENTATIONS)
 @pytest.mark.parametrize("legacy", [False, True], ids=["typed", "legacy"])
+@pytest.mark.long
 def test_every_word_of_any_kind_of_key_counts(impl, legacy):
     words = np.asarray(jax.random.key_data(jax.random.key(0, impl=impl)))
     draws = set()

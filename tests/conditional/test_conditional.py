@@ -62,6 +62,7 @@ def test_law_given_the_slot(name, slot, ancestor):
 
 
 @pytest.mark.parametrize("name", ["systematic", "killing"])
+@pytest.mark.long
 def test_the_check_rejects_overwriting_one_slot(name):
     shifts = np.random.default_rng(1).integers(5, size=(REPEATS, 1))
     plain = repeat(BY_NAME[name], log(WEIGHTS))
@@ -110,6 +111,7 @@ def test_a_bad_condition_is_refused(name, slot, ancestor, error, message):
 
 
 @every_name
+@pytest.mark.long
 def test_checkify_agrees_with_an_eager_call_and_reports_a_zero_weight(name):
     def draw(ancestor):
         return getattr(conditional, name)(KEY, LOG_WEIGHTS, slot=3, ancestor=ancestor)

@@ -25,6 +25,7 @@ def test_unrolled_keys_give_the_bits_of_threefry(dtype):
 
 
 @pytest.mark.lenient
+@pytest.mark.long
 def test_a_model_may_use_poisson_also_on_a_key_that_it_keeps():
     model = jaxresample.Model(
         init=lambda key: (key, 0),
@@ -36,6 +37,7 @@ def test_a_model_may_use_poisson_also_on_a_key_that_it_keeps():
     assert_allclose(result.particles[1].mean(), 4, atol=5 * (4 / 4000) ** 0.5)
 
 
+@pytest.mark.long
 def test_the_spare_particles_of_an_odd_population_change_nothing():
     model = jaxresample.Model(
         init=lambda key: random.uniform(key),

@@ -38,6 +38,7 @@ CHAINS = ["metropolis", "megopolis"]
 
 
 @pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.long
 def test_a_traced_number_of_steps_is_obeyed_in_each_lane(name):
     def draw(key, num_steps):
         return getattr(jr, name)(key, log(WEIGHTS), num_steps=num_steps)
@@ -154,6 +155,7 @@ def bounded():
 
 # At 4 nats the proposals give out part of the way, and at 100 none is ever accepted.
 @pytest.mark.parametrize("bound", [-0.5, 2.0, 4.0, 100.0])
+@pytest.mark.long
 def test_rejection_is_exact_under_any_loose_bound(bounded, bound):
     assert_law(bounded(bound), oracles.rejection(WEIGHTS, 5, np.exp(bound)))
 
@@ -168,6 +170,7 @@ def test_a_traced_bound_that_is_no_number_still_gives_unbiased_draws(bounded, bo
 
 
 @pytest.mark.parametrize("name", ["rejection", "killing"])
+@pytest.mark.long
 def test_the_heaviest_particles_always_keep_their_slots(name):
     ancestors = repeat(BY_NAME[name], log([1, 0.2, 1, 0, 1]))
     assert np.all(ancestors[:, ::2] == [0, 2, 4])

@@ -123,6 +123,7 @@ def test_such_weights_get_their_counts_and_no_count_is_negative(e):
 
 
 @every_scheme_slow_except("metropolis", "rejection")
+@pytest.mark.long
 def test_one_live_particle_in_a_million(scheme):
     size = 2**20
     assert np.all(np.asarray(scheme(KEY, log(np.arange(size) == 777_777))) == 777_777)

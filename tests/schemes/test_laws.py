@@ -50,6 +50,7 @@ def test_law(scheme, weights):
 
 
 @every_scheme_slow_except("systematic", "residual", "killing", "megopolis")
+@pytest.mark.long
 def test_law_with_more_draws_than_particles(scheme):
     check_law(scheme, WEIGHTS, 7)
 

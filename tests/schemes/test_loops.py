@@ -52,6 +52,7 @@ def test_every_step_runs_once_and_in_order(platform):
     assert max(lengths) == 8
 
 
+@pytest.mark.long
 def test_successes_are_lined_up_until_enough_or_patience_ends(platform):
     size, width, rounds = 600, 64, 450
     rng = np.random.default_rng(0)

@@ -78,6 +78,7 @@ def test_weighted_sums_and_the_evidence_are_unbiased(scheme, option):
     ("scheme", "option"),
     [(jr.partial_rejection, -2.0), (jr.partial_rejection, -0.5), (jr.soft, 0.0)],
 )
+@pytest.mark.long
 def test_gradients_of_weighted_sums_are_unbiased(scheme, option):
     assert_mean(run(scheme, option)[2], W * X / 5)
 

@@ -35,8 +35,8 @@ slow = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("name", "devices"),
-    [("systematic", devices) for devices in (1, 2, 3, 8)]
-    + [("stratified", 3)]
+    [("systematic", 8), ("stratified", 3)]
+    + [pytest.param("systematic", devices, marks=pytest.mark.long) for devices in (1, 2, 3)]
     + [pytest.param("stratified", devices, marks=slow) for devices in (1, 2, 8)],
 )
 def test_the_draw_is_that_of_one_device(name, devices):

@@ -183,6 +183,7 @@ def test_a_move_keeps_a_static_parameter_diverse_and_correct():
 
 
 @pytest.mark.parametrize("threshold", [0, 0.5])
+@pytest.mark.long
 def test_100_000_steps_lose_nothing_in_float32(threshold):
     # Every particle gets the row as its log-weight, so the answer is the rows' sum.
     rows = np.random.default_rng(0).choice(np.float32([-1.1, -2.3, -7.7]), 100_000)

@@ -155,6 +155,7 @@ def test_the_online_filter_repeats_the_whole_one():
 @pytest.mark.parametrize(
     "size", [67, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 1000))]
 )
+@pytest.mark.long
 def test_in_place_propagates_each_particle_once_with_the_same_key(size):
     # 67 is no multiple of its block, so the last two blocks overlap.
     run = partial(jr.particle_filter, KEY, linear_model(), Y, size, ess_threshold=0)

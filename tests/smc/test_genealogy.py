@@ -36,6 +36,7 @@ def test_chosen_lineages_can_be_traced_alone():
 
 
 @pytest.mark.parametrize("in_place", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.long
 def test_lineages_equal_the_paths_that_particles_carry(in_place):
     plain = linear_model()
 

@@ -79,6 +79,7 @@ def test_one_model_sees_an_attribute_change_and_an_array_overwritten():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.long
 def test_no_large_array_is_kept_alive(wrap):
     def run():
         table = jnp.ones(2**19)
@@ -101,6 +102,7 @@ def test_the_oldest_program_makes_room(compiles, monkeypatch):
 
 
 @pytest.mark.parametrize("sampler", [jax.random.normal, partial(jax.random.poisson, lam=2)])
+@pytest.mark.long
 def test_the_model_runs_once_for_each_particle(sampler):
     calls = []
 

@@ -78,6 +78,7 @@ def test_running_sums_match_the_papers_definitions(weighted):
 @pytest.mark.parametrize(
     "name", ["multinomial_float32", "serial_multinomial_float32", "systematic_float32"]
 )
+@pytest.mark.long
 def test_baselines_are_sound_at_small_n(name):
     result = measure(Cell(name, N, 1.0, weight_sets=8, draws=32))
     # Each bound gives a false alarm less than once in 10,000.

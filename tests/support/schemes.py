@@ -97,7 +97,14 @@ SCHEMES = [
 ]
 BY_NAME = {scheme.name: scheme for scheme in SCHEMES}
 
-every_scheme = pytest.mark.parametrize("scheme", SCHEMES, ids=list(BY_NAME))
+# The quick suite takes one row for each function.
+every_scheme = pytest.mark.parametrize(
+    "scheme",
+    [
+        pytest.param(scheme, id=name, marks=pytest.mark.long if "-" in name else ())
+        for name, scheme in BY_NAME.items()
+    ],
+)
 
 
 def every_scheme_slow_except(*quick):
