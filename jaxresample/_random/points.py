@@ -36,8 +36,9 @@ def uniform_at(seed: Seed, limit: Array, index: Array, size: int) -> Array:
     """`uniform_below` for indices below ``size``, and arbitrary for any others."""
 
     def looked_up(index: Array) -> Array:
-        index = jnp.minimum(index.astype(jnp.uint32), max(size - 1, 0))
-        return take(stored(uniform_points(seed, limit, size)), index)
+        index = stored(jnp.minimum(index.astype(jnp.uint32), max(size - 1, 0)))
+        word = stored(take(_words(seed, size, 0), index))
+        return multiply_high(_widen(seed, index, word), limit)
 
     direct = partial(uniform_below, seed, limit)
     if size > len(index):
@@ -57,10 +58,14 @@ def sorted_points(seed: Seed, total: Array, size: int) -> Array:
 
 def _uniforms(seed: Seed, size: int, start: Array | int) -> Array:
     index = jnp.uint32(start) + lax.iota(jnp.uint32, padded(size))
-    pairs = (jnp.uint32(start) >> 1) + lax.iota(jnp.uint32, len(index) // 2)
+    return _widen(seed, index, _words(seed, size, start))
+
+
+def _words(seed: Seed, size: int, start: Array | int) -> Array:
+    pairs = (jnp.uint32(start) >> 1) + lax.iota(jnp.uint32, padded(size) // 2)
     even, odd = threefry(seed, pairs, 0)
     words = stored(jnp.where(lax.iota(jnp.int32, 2) == 0, even[:, None], odd[:, None]))
-    return _widen(seed, index, words.ravel())
+    return words.ravel()
 
 
 def _widen(seed: Seed, index: Array, word: Array) -> Array:

@@ -34,20 +34,7 @@ def largest(values: Array) -> Array:
 
 def at_next(marked: Array, flags: Array) -> Array:
     """The flag of the next marked entry after each, as int32, or 0 if there is none."""
-    # The nearest mark has the least code, and a code's last bit is the flag.
-    none = jnp.uint32(2**32 - 2)
-    codes = 2 * lax.iota(jnp.uint32, len(marked)) + flags.astype(jnp.uint32)
-    return lax.platform_dependent(
-        jnp.where(marked, codes, none),
-        cpu=_serial_at_next,
-        default=lambda codes: _last_bit(
-            lax.cummin(jnp.append(codes[1:], none), reverse=True)
-        ),
-    )
-
-
-def _last_bit(codes: Array) -> Array:
-    return (codes & 1).astype(jnp.int32)
+    return lax.platform_dependent(marked, flags, cpu=_serial_at_next, default=_tree_at_next)
 
 
 def _reduce(
@@ -100,13 +87,23 @@ def _one_loop_for_all_lanes(size: int, _: list[bool], lanes: Array) -> tuple[Arr
         return sums - jnp.pad(sums[:-1, -1:], ((1, 0), (0, 0))), True
 
 
-@scalar_loops
-def _serial_at_next(codes: Array) -> Array:
-    def step(trip: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        least, flags = state
-        at = len(codes) - 1 - trip
-        flags = write(flags, at, _last_bit(least))
-        return jnp.minimum(least, read(codes, at)), flags
+def _tree_at_next(marked: Array, flags: Array) -> Array:
+    # The nearest mark has the least code, and a code's last bit is the flag.
+    none = jnp.uint32(2**32 - 2)
+    codes = 2 * lax.iota(jnp.uint32, len(marked)) + flags.astype(jnp.uint32)
+    later = jnp.append(jnp.where(marked, codes, none)[1:], none)
+    return (lax.cummin(later, reverse=True) & 1).astype(jnp.int32)
 
-    state = jnp.full_like(codes[0], 2**32 - 2), jnp.zeros_like(codes, jnp.int32)
-    return for_each(len(codes), step, state)[1]
+
+@scalar_loops
+def _serial_at_next(marked: Array, flags: Array) -> Array:
+    # Bit 1 passes the carried flag on and bit 0 sets it: a choice would become a branch.
+    codes = 2 * (~marked).astype(jnp.int32) + (marked & flags).astype(jnp.int32)
+
+    def step(trip: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        carried, found = state
+        at = len(codes) - 1 - trip
+        code = read(codes, at)
+        return (carried & (code >> 1)) | (code & 1), write(found, at, carried)
+
+    return for_each(len(codes), step, (jnp.zeros_like(codes[0]), jnp.zeros_like(codes)))[1]
