@@ -126,6 +126,17 @@ def test_the_sections_on_waiting_and_on_schemes_with_no_peer(tmp_path):
     ]
 
 
+def test_the_smoothers_race_method_for_method(tmp_path):
+    found = tables(run(tmp_path, f"{TINY} --sections smoothing"))
+    times, means, scaling = found["smoothing"]
+    assert [line["Method"] for line in times] == ["metropolis", "rejection", "exact"]
+    assert [line["cuthbert"] == "-" for line in times] == [False, True, False]
+    for line in means:
+        # Each mean of 200 paths has a standard deviation below 0.1.
+        assert np.ptp([number(cell) for cell in [*line.values()][2:] if cell != "-"]) < 0.6
+    assert [line[""] for line in scaling] == ["Nanoseconds", "Bytes"]
+
+
 def test_a_missing_peer_is_skipped_with_a_message(tmp_path):
     (tmp_path / "blackjax.py").write_text("raise ImportError('not here')")
     flags = "--sections targets small --rows systematic --peers blackjax"

@@ -11,6 +11,7 @@ from jaxresample._random.keys import UNROLLED
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "uint16", "uint32", "uint64"])
+@pytest.mark.long
 def test_unrolled_keys_give_the_bits_of_threefry(dtype):
     def draw(impl):
         keys = random.split(random.fold_in(random.key(7, impl=impl), 11), (2, 3))

@@ -53,6 +53,7 @@ def test_rejection_takes_its_bound_on_the_scale_of_float64_weights():
 
 
 @pytest.mark.parametrize("top", [-1000.1, 1000])
+@pytest.mark.long
 def test_new_weights_are_on_the_scale_of_float64_and_integer_weights(top):
     # A cap below all the weights moves no particle, and so changes no weight.
     draws = jr.partial_rejection(KEY, GAPS + top, log_cap=top - 60)

@@ -76,6 +76,7 @@ def share_heavy(w, steps):
 
 
 @pytest.mark.parametrize(("tolerance", "steps"), [(0.9, 25), (0.5, 161), (0.1095, 512)])
+@pytest.mark.long
 def test_the_automatic_length_runs_as_real_chains(tolerance, steps):
     w = one_heavy(0.001)
     assert oracles.automatic_steps(w, tolerance) == steps

@@ -56,6 +56,7 @@ def test_law_with_more_draws_than_particles(scheme):
 
 
 @every_scheme_slow_except("stratified", "metropolis-steps")
+@pytest.mark.long
 def test_law_with_fewer_draws_than_particles(scheme):
     check_law(scheme, WEIGHTS, 3)
 
@@ -135,6 +136,7 @@ def test_default_multinomial_is_not_sorted():
 
 
 @pytest.mark.parametrize("weights", [[0.55, 0.3, 0.1, 0.05], [0.25] * 4])
+@pytest.mark.long
 def test_residual_scales_what_is_left_over(weights):
     counts = offspring(repeat(BY_NAME["residual"], log(weights)), 4)
     assert np.all(counts >= np.floor(4 * np.array(weights)))
@@ -169,6 +171,7 @@ def test_ssp_counts_are_negatively_associated_where_systematic_counts_are_not():
 
 
 @pytest.mark.parametrize("name", ["stratified", "systematic"])
+@pytest.mark.long
 def test_cumulative_offspring_are_the_same_draw(name):
     scheme, draw = BY_NAME[name], getattr(jr, f"{name}_cumulative_offspring")
     cumulative = draw(jax.random.key(0), LOG_WEIGHTS)

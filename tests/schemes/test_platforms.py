@@ -61,7 +61,7 @@ def probe(x):
     return jax.lax.platform_dependent(x, cpu=lambda x: x, default=lambda x: -x)
 
 
-QUICK = ("multinomial", "systematic", "rejection", "metropolis", "permute-fill")
+QUICK = ("multinomial", "systematic", "metropolis")
 NAMES = [
     pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in calls(N)
 ]

@@ -49,6 +49,7 @@ def weight_by_particle(ancestors, weights):
 
 
 @pytest.mark.parametrize("cap", [0.1, 0.6, 2.0])
+@pytest.mark.long
 def test_partial_rejection_draws_from_capped_weights_and_corrects(cap):
     ancestors, weights, _ = run(jr.partial_rejection, np.log(cap))
     v = np.minimum(W, cap)

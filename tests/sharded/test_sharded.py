@@ -125,6 +125,7 @@ def test_several_axes_count_as_one():
     assert_array_equal(jax.jit(over_grid(("a", "b")))(log_weights), expected)
 
 
+@pytest.mark.long
 def test_checkify_gives_the_messages_of_one_device():
     checked = jax.jit(checkify.checkify(draw("systematic", 3)))
     assert checked(KEY, np.float32(WEIGHTS["empty first half"]))[0].get() is None

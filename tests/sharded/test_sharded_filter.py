@@ -132,6 +132,7 @@ def test_stepping_a_pytree_through_bad_weights(explicit):
 
 @slow
 @pytest.mark.parametrize("explicit", [False, True])
+@pytest.mark.long
 def test_checkify_reports_a_nan_from_the_model(explicit):
     def likelihood(data):
         return run(THETA, line(2, explicit), data, observed=None).log_likelihood

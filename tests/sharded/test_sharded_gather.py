@@ -35,6 +35,7 @@ def summed_over_copies(values, ancestors):
 
 
 @pytest.mark.parametrize("devices", [1, 2, 3, 8])
+@pytest.mark.long
 def test_copies_and_their_gradients(devices):
     @jax.jit
     def there_and_back(x, ancestors):

@@ -122,6 +122,7 @@ def assert_unbiased_on_the_chain(**options):
 @pytest.mark.parametrize(
     "threshold", [pytest.param(0, marks=slow), 0.5, pytest.param(1, marks=slow)]
 )
+@pytest.mark.long
 def test_evidence_is_unbiased_with_three_particles(threshold):
     share = assert_unbiased_on_the_chain(ess_threshold=threshold)
     assert 0.01 < share < 0.99 if threshold == 0.5 else share == threshold

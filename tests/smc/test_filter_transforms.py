@@ -70,6 +70,7 @@ def test_each_lane_of_a_vmap_is_its_own_filter(axes):
     assert_same(jax.jit(jax.vmap(run, axes))(*batch), expected)
 
 
+@pytest.mark.long
 def test_an_online_step_is_traced_once():
     chex.clear_trace_counter()
     summary = chex.assert_max_traces(weighted_mean, n=1)
@@ -107,6 +108,7 @@ def test_an_rbg_key_works():
     assert len(np.unique(result.particles)) == 8
 
 
+@pytest.mark.long
 def test_checkify_reports_a_nan_from_the_model():
     def checked(ys):
         return jr.particle_filter(KEY, linear_model(), ys, 8).log_likelihood
@@ -154,6 +156,7 @@ def test_an_online_step_can_be_exported_and_serialised():
 
 
 @pytest.mark.parametrize("in_place", [False, pytest.param(True, marks=slow)])
+@pytest.mark.long
 def test_x64_gives_float64_accuracy(in_place):
     rows = np.array([-0.1, -1e-9, -1000.0])
     model = jr.Model(jax.random.normal, lambda key, x, row: x, lambda _, x, row: row)

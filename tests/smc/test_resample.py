@@ -53,6 +53,7 @@ def weight_by_parent(key, **options):
     ],
 )
 @pytest.mark.parametrize("options", [{"num_samples": 7}, {"in_place": True}], ids=str)
+@pytest.mark.long
 def test_each_parent_keeps_its_weight_on_average(name, options):
     draw = partial(weight_by_parent, scheme=SCHEMES[name], **options)
     assert_mean(over_keys(draw, 20_000), W / 4, resolution=0.01)

@@ -189,6 +189,11 @@ def test_conditional_filter_names_a_mistake(arguments, error, message):
 
 
 @pytest.mark.slow
+def test_a_list_is_a_reference_and_a_lone_particle_keeps_it():
+    assert_array_equal(sweep(reference=PATH.tolist(), num_particles=1), PATH)
+
+
+@pytest.mark.slow
 def test_an_impossible_reference_is_raised_or_left():
     def run(data):
         return sweep(data, log_transition=lambda *_: 0.0)

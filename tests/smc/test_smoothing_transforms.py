@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -87,6 +88,29 @@ def test_it_traces_under_jaxs_switches(name):
     with jax.enable_checks(True), jax.enable_x64(True), jax.default_prng_impl("rbg"):
         lowered = jax.jit(lambda key: call(name, key)).lower(jax.random.key(0))
     assert lowered.out_info.dtype == jnp.float32
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_runs_without_jit_and_makes_no_nan(name):
+    with jax.disable_jit(), jax.debug_nans(True):
+        paths = call(name)
+    assert_allclose(paths, plain(name), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_index_checks_raise_no_false_alarm(name):
+    errors = checkify.index_checks | checkify.user_checks
+    error, paths = jax.jit(checkify.checkify(functools.partial(call, name), errors))(KEY)
+    assert error.get() is None
+    assert_allclose(paths, plain(name), rtol=1e-5)
+
+
+def test_exact_never_holds_every_pair():
+    size = 2**16
+    history = jax.tree.map(lambda x: jax.ShapeDtypeStruct((3, size), x.dtype), HISTORY)
+    program = jax.jit(lambda history: call("exact", history=history)).lower(history)
+    # One byte for each pair would be 4 GB.
+    assert program.compile().memory_analysis().temp_size_in_bytes < size**2 // 100
 
 
 def test_a_gradient_reaches_the_chosen_particles_only():
