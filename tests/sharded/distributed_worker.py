@@ -20,11 +20,11 @@ jax.distributed.initialize(
 
 def main():
     # These make arrays, which must wait until the processes have been joined.
-    import state_space as ss
     from jax.experimental.multihost_utils import process_allgather
-    from meshes import SPLIT, N, line, mapped
 
     import jaxresample as jr
+    from tests.support import state_space as ss
+    from tests.support.meshes import SPLIT, N, line, mapped
 
     assert (jax.process_count(), jax.device_count()) == (2, 4)
     mesh, slots = line(4, explicit=True), np.arange(N)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-WORKER = Path(__file__).with_name("distributed_worker.py")
+ROOT = Path(__file__).parents[2]
 SECONDS = 600
 
 
@@ -22,7 +22,7 @@ def free_port():
 
 @pytest.mark.slow
 def test_two_processes(tmp_path):
-    command = [sys.executable, WORKER, str(free_port())]
+    command = [sys.executable, "-m", "tests.sharded.distributed_worker", str(free_port())]
     # gRPC would send even a local connection through a proxy.
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     logs, workers = [tmp_path / f"{rank}.log" for rank in range(2)], []
@@ -30,9 +30,8 @@ def test_two_processes(tmp_path):
     try:
         for rank, path in enumerate(logs):
             with path.open("w") as log:
-                workers.append(
-                    subprocess.Popen([*command, str(rank)], env=env, stdout=log, stderr=log)
-                )
+                options = {"cwd": ROOT, "env": env, "stdout": log, "stderr": log}
+                workers.append(subprocess.Popen([*command, str(rank)], **options))
         # A worker whose partner has failed would wait for it.
         while time.monotonic() < deadline:
             codes = [worker.poll() for worker in workers]
