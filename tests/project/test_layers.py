@@ -9,6 +9,7 @@ import jaxresample
 
 PACKAGE = Path(jaxresample.__file__).parent
 LAYERS = [
+    ["_types"],
     ["_xla"],
     ["_checks"],
     ["_ancestry"],

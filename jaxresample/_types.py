@@ -1,0 +1,24 @@
+"""Names for the values that pass between users and the library.
+
+Python's types cannot describe a pytree's structure, so most of these only tell a reader
+what the value is.
+"""
+
+from typing import Any, TypeAlias
+
+from jax import Array
+
+# Arrays, nested in any containers that JAX knows.
+PyTree: TypeAlias = Any
+# The state of one particle.
+Particle: TypeAlias = PyTree
+# A population: each leaf has the particle axis first.
+Particles: TypeAlias = PyTree
+# The data of one time step. A row is always a time.
+Row: TypeAlias = PyTree
+# Many rows: each leaf has the time axis first.
+Data: TypeAlias = PyTree
+# States along time: each leaf has the time axis first.
+Paths: TypeAlias = PyTree
+# One PRNG key.
+Key: TypeAlias = Array
