@@ -12,9 +12,10 @@ from jaxresample._ancestry.permutation import permute
 from jaxresample._numerics.summaries import effective_sample_size, log_mean_weight
 from jaxresample._schemes.chopthin import chopthin
 from jaxresample._schemes.fearnhead_clifford import fearnhead_clifford
+from jaxresample._schemes.killing import killing
 from jaxresample._schemes.metropolis import megopolis, metropolis, metropolis_steps
 from jaxresample._schemes.multinomial import multinomial
-from jaxresample._schemes.rejection import killing, rejection
+from jaxresample._schemes.rejection import rejection
 from jaxresample._schemes.residual import residual
 from jaxresample._schemes.ssp import ssp
 from jaxresample._schemes.strata import (

@@ -21,8 +21,8 @@ from jaxresample._numerics.log_weights import shifted
 from jaxresample._random.bits import log_uniform, random_bits, seed_from, uniform_index
 from jaxresample._random.points import uniform_below
 from jaxresample._schemes.chains import OFFSETS
+from jaxresample._schemes.killing import kill
 from jaxresample._schemes.multinomial import independent_draws
-from jaxresample._schemes.rejection import kill
 from jaxresample._schemes.strata import points_below
 from jaxresample._xla.control import kernel
 

@@ -1,6 +1,4 @@
-"""Rejection resampling, and killing, which has its law under the tightest bound."""
-
-from functools import partial
+"""Rejection resampling."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +10,6 @@ from jaxresample._checks.require import is_traced, require
 from jaxresample._numerics.log_weights import peak, shifted
 from jaxresample._random.bits import unhashed_seed
 from jaxresample._schemes import chains
-from jaxresample._schemes.multinomial import independent_draws
 from jaxresample._xla.control import kernel
 
 # When fewer than one proposal in this many is accepted, exact draws take over.
@@ -69,32 +66,6 @@ def rejection(
     return reject(key, checked, num_samples, bound, bool(keep_first))
 
 
-def killing(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
-    """Keeps particle ``i`` with probability ``w[i] / max(w)``, or else draws anew.
-
-    Unbiased. This is the law of `rejection` under the tightest bound, at no more
-    than about twice the cost of `multinomial` whatever the weights. Nearly equal
-    weights move few particles.
-
-    Args:
-        key: A PRNG key.
-        log_weights: N log-weights, on any scale.
-        num_samples: M, by default N.
-
-    Returns:
-        M ancestors as int32.
-
-    Example:
-        >>> jaxresample.killing(key, jnp.array([0.0, -jnp.inf, 0.0]))[::2]
-        Array([0, 2], dtype=int32)
-
-    Reference:
-        Karppinen, Singh and Vihola (2024), Conditional particle filters with bridge
-        backward sampling.
-    """
-    return kill(*as_problem(key, log_weights, num_samples))
-
-
 def capped(log_weights: Array, bound: Array | None) -> tuple[Array, Array, Array]:
     """``min(w, bound)``, the bound, and their `peak`, which replaces a useless bound."""
     top = peak(log_weights)
@@ -126,11 +97,3 @@ def reject(
     if not keep_first:
         return retry(num_samples, num_samples)
     return chains.own_unless(_refused, retry, seed, log_w, num_samples)
-
-
-@kernel("num_samples")
-def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
-    """`killing` on checked arguments."""
-    seed, log_w = unhashed_seed(key), chains.log_ratios(log_weights)
-    draw = partial(independent_draws, seed, chains.cumulative_ratios(log_w))
-    return chains.own_unless(_refused, draw, seed, log_w, num_samples)
