@@ -22,3 +22,9 @@ Data: TypeAlias = PyTree
 Paths: TypeAlias = PyTree
 # One PRNG key.
 Key: TypeAlias = Array
+# An argument as the user gave it, before any check: a list, a table, an array, a mistake.
+Unchecked: TypeAlias = Any
+# Checked numbers: a JAX array, or a NumPy one that is still on the host at full precision.
+Numbers: TypeAlias = Any
+# What was taken out of log-weights so that float32 can hold them.
+Offset: TypeAlias = Array | float

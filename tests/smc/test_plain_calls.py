@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxresample as jr
 from jaxresample._xla import reuse
+from tests.support.meshes import line
 from tests.support.state_space import KEY, Y, linear_model
 
 
@@ -89,6 +90,70 @@ def test_no_large_array_is_kept_alive(wrap):
     table = run()
     gc.collect()
     assert table() is None
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+def test_an_array_is_not_kept_so_it_may_be_deleted(wrap):
+    def scaled(table):
+        # The rule of a custom_jvp is a closure, which a kept jaxpr would hold.
+        scale = jax.custom_jvp(lambda x: x * table)
+        scale.defjvps(lambda tangent, *_: tangent * table)
+        return reuse.plain_call(wrap(lambda x: scale(x).sum()), np.float32(2))
+
+    for _ in range(2):
+        table = jnp.full(1024, 3.0)
+        assert scaled(table) == 6144
+        table.delete()
+        table = weakref.ref(table)
+        gc.collect()
+        assert table() is None
+
+
+@pytest.mark.long
+def test_a_plain_call_works_under_grad_and_vmap():
+    def scaled(s):
+        return s * total(constant(lambda: 3.0))
+
+    def inside(s):
+        return total(constant(lambda: s * s))
+
+    def lane(_):
+        return reuse.plain_call(lambda: 2 * jax.lax.axis_index("lane"))
+
+    assert jax.grad(scaled)(1.0) == 3
+    assert_array_equal(jax.vmap(scaled)(jnp.arange(2.0)), [0, 3])
+    assert_allclose(jax.vmap(jax.grad(inside))(jnp.arange(2.0)), [0, 2], rtol=1e-6)
+    assert_array_equal(jax.vmap(lane, axis_name="lane")(jnp.arange(2.0)), [0, 2])
+
+
+def test_a_changed_rule_of_differentiation_is_seen():
+    for slope in (2.0, 3.0):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvps(lambda tangent, *_, slope=slope: slope * tangent)
+        assert jax.grad(partial(reuse.plain_call, same))(1.0) == slope
+
+
+def test_a_program_runs_on_the_devices_in_use():
+    def devices():
+        return reuse.plain_call(lambda: jnp.ones(2)).devices()
+
+    for device in jax.devices()[:2]:
+        with jax.default_device(device):
+            assert devices() == {device}
+        with jax.set_mesh(jax.sharding.Mesh([device], "i")):
+            assert devices() == {device}
+    with jax.set_mesh(line(2)):
+        assert jax.grad(lambda s: s * len(devices()))(1.0) == 2
+
+
+@pytest.mark.slow
+def test_clearing_jaxs_caches_drops_the_programs(compiles):
+    call = partial(reuse.plain_call, lambda x: x + 104, np.float32(1))
+    assert [compiles(call), compiles(call)] == [1, 0]
+    programs = weakref.ref(reuse._programs.eval_shape())
+    jax.clear_caches()
+    gc.collect()
+    assert programs() is None and compiles(call) == 1
 
 
 def test_the_oldest_program_makes_room(compiles, monkeypatch):
