@@ -1,6 +1,6 @@
 """Conversions between ancestors, offspring and cumulative offspring."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_size, as_vector, in_range
 from jaxresample._checks.require import require
+from jaxresample._types import Numbers
 from jaxresample._xla.control import kernel, padded
 from jaxresample._xla.indexing import histogram
 from jaxresample._xla.scans import prefix_sum
@@ -92,7 +93,7 @@ def as_ancestors(ancestors: ArrayLike, num_particles: int) -> Array:
     return in_range(index, "ancestors", num_particles)
 
 
-def _require_total(total: Any, num_samples: int) -> None:
+def _require_total(total: Callable[[], Numbers], num_samples: int) -> None:
     require(
         lambda: total() == num_samples,
         f"The offspring do not add up to num_samples = {num_samples}. Pass their total "

@@ -1,7 +1,7 @@
 """Ordering particles along a Hilbert curve."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxresample._ancestry.copying import count_particles
 from jaxresample._checks.inputs import as_size
+from jaxresample._types import Numbers, Particles
 from jaxresample._xla.control import indices, kernel, varying_like
 from jaxresample._xla.explicit import replicated
 
@@ -17,7 +18,7 @@ from jaxresample._xla.explicit import replicated
 _MAX_DIMENSION = 32
 
 
-def hilbert_order(particles: Any) -> Array:
+def hilbert_order(particles: Particles) -> Array:
     """Orders the particles so that neighbours in the order are close in space.
 
     In this order, the variance that `stratified` adds to the mean of a smooth function
@@ -65,12 +66,13 @@ def hilbert_order(particles: Any) -> Array:
     return _order(blocks) if blocks else indices(size)
 
 
-def _narrowed(block: Any) -> Any:
+def _narrowed(block: Numbers) -> Numbers:
     """The same order within each column, in 32 bits or fewer."""
     if block.dtype.itemsize <= 4:
-        return block
+        # JAX may read a NumPy array after the call has returned.
+        return block if isinstance(block, Array) else block.copy()
     # Ranks keep apart what a cast would round together, such as times since 1970.
-    xp: Any = jnp if isinstance(block, Array) else np
+    xp: ModuleType = jnp if isinstance(block, Array) else np
     ranks = [xp.searchsorted(xp.sort(column), column) for column in block.T]
     return xp.stack(ranks, axis=1).astype(np.int32)
 

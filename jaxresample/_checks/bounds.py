@@ -1,20 +1,19 @@
 """Brings a bound on the user's log-weights to the scale that `as_log_weights` chose."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxresample._checks.inputs import as_log_weights, as_numbers, as_scalar
-from jaxresample._checks.require import require
+from jaxresample._checks.require import readable, require
+from jaxresample._types import Numbers, Offset
 
 
 def with_bound(
     log_weights: ArrayLike, bound: ArrayLike, name: str, above_all: bool = False
-) -> tuple[Array, Any, Array]:
+) -> tuple[Array, Offset, Array]:
     """`as_log_weights`, and the bound less the same offset.
 
     ``above_all`` says that the bound is meant to be at least the largest log-weight, so
@@ -24,11 +23,11 @@ def with_bound(
     given = as_numbers(log_weights, "log_weights", masked=-np.inf)
     value = as_scalar(bound, name)
     message = f"{name} must be a number, got NaN or -inf."
-    checked = require(lambda: value > -np.inf, message, of=checked)
+    checked = require(lambda: readable(value) > -np.inf, message, of=checked)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         # An offset is the largest of the given values, but rounded to a float.
         if isinstance(offset, Array):
-            origin: Any = jnp.max(given)
+            origin: Numbers = jnp.max(given)
         else:
             origin = given[np.argmax(checked)] if offset else 0
         gap = _difference(value, origin, checked.dtype)
@@ -38,7 +37,7 @@ def with_bound(
     return checked, offset, gap
 
 
-def _difference(value: Any, origin: Any, dtype: Any) -> Array:
+def _difference(value: Numbers, origin: Numbers, dtype: DTypeLike) -> Array:
     """``value - origin``, right to the last digits however large the two are."""
     if not isinstance(value, Array) and not isinstance(origin, Array):
         gap = np.longdouble(value) - np.longdouble(origin)
@@ -49,7 +48,7 @@ def _difference(value: Any, origin: Any, dtype: Any) -> Array:
     return (gap + (tail - origin_tail)).astype(dtype)
 
 
-def _in_two_floats(value: Any) -> tuple[Any, Any]:
+def _in_two_floats(value: Numbers) -> tuple[Numbers, Numbers]:
     real = jax.dtypes.canonicalize_dtype(float)
     if not isinstance(value, Array):
         head = np.asarray(value, real)

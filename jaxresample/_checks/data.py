@@ -1,28 +1,30 @@
 """The one door for data: it means what the user meant, or is refused with the reason."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxresample._checks import remedies
 from jaxresample._checks.narrowing import narrowed, warn
+from jaxresample._types import Data, Numbers, PyTree, Row, Unchecked
 
 _SCALARS = (bool, int, float, complex)
 _TAKEN_IN = (Array, jax.ShapeDtypeStruct)
 
 
-def as_rows(data: Any, observed: Any) -> tuple[Any, Array | None, int]:
+def as_rows(data: Unchecked, observed: Unchecked) -> tuple[Data, Array | None, int]:
     """A whole data set and its flags as arrays, and the number of rows."""
     data = as_columns(data, "data")
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
     if len(lengths) != 1 or () in lengths:
         raise ValueError(
             "data must be arrays that share a leading time axis, got shapes "
-            f"{jax.tree.map(lambda leaf: list(leaf.shape), data)}. Let the model close "
-            "over constants; with no data, pass jnp.arange(num_steps)."
+            f"{jax.tree.map(lambda leaf: list(leaf.shape), data)}. "
+            + remedies.for_unequal_lengths(data)
         )
     (shape,) = lengths
     flags = None if observed is None else _as_flags(observed)
@@ -31,14 +33,13 @@ def as_rows(data: Any, observed: Any) -> tuple[Any, Array | None, int]:
     ):
         raise ValueError(
             f"observed must be {shape[0]} booleans, one for each row of data, got "
-            f"{flags.dtype} of shape {flags.shape}. For gaps stored as NaN, pass "
-            "~jnp.isnan(y)."
+            f"{flags.dtype} of shape {flags.shape}. {remedies.for_flags(flags, shape[0])}"
         )
-    data, flags = jax.tree.map(jnp.asarray, _admit(data, flags, "data", shape))
+    data, flags = jax.tree.map(jnp.asarray, _narrow_and_unmask(data, flags, "data", shape))
     return data, flags, shape[0]
 
 
-def unmasked_rows(data: Any) -> np.ndarray | None:
+def unmasked_rows(data: Unchecked) -> np.ndarray | None:
     """Which rows have no mask at all, or None if the data has no masked series."""
     masked = [x for x in jax.tree.leaves(data) if np.ma.isMaskedArray(x) and x.ndim]
     if len({len(leaf) for leaf in masked}) != 1:
@@ -46,7 +47,7 @@ def unmasked_rows(data: Any) -> np.ndarray | None:
     return ~np.any([_rows_where(np.any, x, x.shape[:1]) for x in masked], 0)
 
 
-def as_row(data_t: Any, observed: Any) -> tuple[Any, Array | None]:
+def as_row(data_t: Unchecked, observed: Unchecked) -> tuple[Row, Array | None]:
     """One row of data and its flag, as `as_rows` would have them."""
     if observed is None and all(map(_is_harmless, jax.tree.leaves(data_t))):
         return data_t, None
@@ -54,17 +55,18 @@ def as_row(data_t: Any, observed: Any) -> tuple[Any, Array | None]:
     if flag is not None and flag.shape != ():
         raise ValueError(
             f"observed must be one flag for the row, got shape {flag.shape}. "
-            "Mask parts of an observation inside model.log_weight."
+            "Use .all() to skip a row with any gap, or .any() and mask the gaps inside "
+            "model.log_weight."
         )
     if isinstance(flag, np.ndarray) and flag.dtype.kind == "f" and flag not in (0, 1):
         raise ValueError(f"observed must be a boolean, got {flag}. Pass ~jnp.isnan(y).")
-    return _admit(_map_named(_as_leaf, data_t, "data_t"), flag, "data_t", ())
+    return _narrow_and_unmask(_map_named(_as_leaf, data_t, "data_t"), flag, "data_t", ())
 
 
-def as_columns(tree: Any, name: str) -> Any:
+def as_columns(tree: Unchecked, name: str) -> PyTree:
     """A pytree of arrays, in which a list of numbers is one array. Masks stay on."""
 
-    def is_column(node: Any) -> bool:
+    def is_column(node: Unchecked) -> bool:
         if not isinstance(node, list):
             return False
         leaves = jax.tree.leaves(node)
@@ -72,7 +74,7 @@ def as_columns(tree: Any, name: str) -> Any:
             isinstance(x, numbers.Number) or not getattr(x, "ndim", 0) for x in leaves
         )
 
-    def as_column(where: str, node: Any) -> Any:
+    def as_column(where: str, node: Unchecked) -> PyTree:
         if isinstance(node, list) and not is_column(node):
             _warn_if_rows(where, node)
             return [as_columns(x, f"{where}[{at}]") for at, x in enumerate(node)]
@@ -81,15 +83,15 @@ def as_columns(tree: Any, name: str) -> Any:
     return _map_named(as_column, tree, name, is_leaf=lambda node: type(node) is list)
 
 
-def is_on_host(tree: Any) -> bool:
+def is_on_host(tree: PyTree) -> bool:
     """Whether a pytree holds anything that JAX has yet to take in."""
     return not all(isinstance(x, _TAKEN_IN) for x in jax.tree.leaves(tree))
 
 
-def on_device(tree: Any, name: str) -> Any:
+def on_device(tree: PyTree, name: str) -> PyTree:
     """The result of `as_columns` as JAX arrays, where no entry may be masked."""
 
-    def convert(where: str, leaf: Any) -> Array:
+    def convert(where: str, leaf: Numbers) -> Array:
         if np.ma.is_masked(leaf):
             raise ValueError(f"{where} has masked entries. Fill them, with .filled(value).")
         host = not isinstance(leaf, Array)
@@ -98,14 +100,19 @@ def on_device(tree: Any, name: str) -> Any:
     return _map_named(convert, tree, name)
 
 
-def _map_named(function: Any, tree: Any, name: str, is_leaf: Any = None) -> Any:
-    def named(path: Any, leaf: Any) -> Any:
+def _map_named(
+    function: Callable[[str, Unchecked], PyTree],
+    tree: PyTree,
+    name: str,
+    is_leaf: Callable[[PyTree], bool] | None = None,
+) -> PyTree:
+    def named(path: jax.tree_util.KeyPath, leaf: Unchecked) -> PyTree:
         return function(name + jax.tree_util.keystr(path), leaf)
 
     return jax.tree.map_with_path(named, tree, is_leaf=is_leaf)
 
 
-def _warn_if_rows(where: str, items: list[Any]) -> None:
+def _warn_if_rows(where: str, items: list[Unchecked]) -> None:
     shapes = [jax.tree.map(np.shape, item) for item in items]
     if all(shape == shapes[0] for shape in shapes):
         warn(
@@ -115,13 +122,13 @@ def _warn_if_rows(where: str, items: list[Any]) -> None:
         )
 
 
-def _is_harmless(leaf: Any) -> bool:
+def _is_harmless(leaf: Unchecked) -> bool:
     """Whether JAX may take a leaf as it is. Asking first halves a small step's time."""
     small = isinstance(leaf, int | float | np.float32) and -(2**24) < leaf < 2**24
     return bool(small) or isinstance(leaf, _TAKEN_IN)
 
 
-def _as_leaf(where: str, leaf: Any) -> Any:
+def _as_leaf(where: str, leaf: Unchecked) -> Numbers:
     """`_as_array`, but a Python scalar keeps its weak type."""
     if type(leaf) not in _SCALARS:
         return _as_array(where, leaf)
@@ -129,7 +136,7 @@ def _as_leaf(where: str, leaf: Any) -> Any:
     return leaf
 
 
-def _as_array(where: str, leaf: Any) -> Any:
+def _as_array(where: str, leaf: Unchecked) -> Numbers:
     """A JAX array as it is, and all else as a NumPy array of numbers."""
     if isinstance(leaf, _TAKEN_IN):
         return leaf
@@ -141,14 +148,11 @@ def _as_array(where: str, leaf: Any) -> Any:
     try:
         values = leaf if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
     except ValueError:
-        raise ValueError(
-            f"{where} has rows of different lengths. Pad them to one length, and mask the "
-            "padding inside model.log_weight."
-        ) from None
+        raise remedies.ragged(where) from None
     if values.dtype == object:
         return _from_objects(where, values)
     if not _is_numeric(values.dtype):
-        raise _refusal(where, values.dtype, values.dtype.kind)
+        raise remedies.not_numbers(where, values.dtype, values.dtype.kind)
     return values
 
 
@@ -161,10 +165,12 @@ def _from_objects(where: str, values: np.ndarray) -> np.ndarray:
     """Numbers held as Python objects, as in a table with columns of several types."""
     filled = np.ma.filled(values, 0)
     for item in filled.flat:
+        if np.ndim(item) and len({np.shape(other) for other in filled.flat}) > 1:
+            raise remedies.ragged(where)
         if not isinstance(item, numbers.Number | np.bool_):
             dated = hasattr(item, "year") or hasattr(item, "days")
             kind = "V" if isinstance(item, dict) else np.asarray(item).dtype.kind
-            raise _refusal(where, repr(item), "M" if dated else kind)
+            raise remedies.not_numbers(where, repr(item), "M" if dated else kind)
     plain = np.array(filled.tolist())
     if plain.dtype == object:
         huge = all(isinstance(item, int) for item in filled.flat)
@@ -174,24 +180,7 @@ def _from_objects(where: str, values: np.ndarray) -> np.ndarray:
     return np.ma.array(plain, mask=values.mask) if np.ma.isMaskedArray(values) else plain
 
 
-def _refusal(where: str, found: Any, kind: str) -> TypeError:
-    if kind in "Mm":
-        remedy = 'Turn dates into numbers, as in (t - t[0]) / np.timedelta64(1, "D").'
-    elif kind in "UST":
-        remedy = (
-            'Turn text into numbers: pd.to_numeric(text, errors="coerce") reads figures, '
-            "and np.unique(labels, return_inverse=True) codes labels."
-        )
-    elif where == "observed":
-        remedy = "Make each flag true or false, as with .fillna(False)."
-    elif kind == "V":
-        remedy = "Pass records as a dict with one array for each field."
-    else:
-        remedy = "Store a gap as NaN, and flag its row as false in observed."
-    return TypeError(f"{where} must hold numbers, got {found}. {remedy}")
-
-
-def _as_flags(observed: Any) -> Any:
+def _as_flags(observed: Unchecked) -> Numbers:
     flags = _as_array("observed", observed)
     flags = flags.filled(0) if np.ma.isMaskedArray(flags) else flags
     known = flags.ndim and not isinstance(flags, jax.core.Tracer | jax.ShapeDtypeStruct)
@@ -203,7 +192,9 @@ def _as_flags(observed: Any) -> Any:
     return flags
 
 
-def _admit(data: Any, flags: Any, name: str, shape: tuple[int, ...]) -> tuple[Any, Any]:
+def _narrow_and_unmask(
+    data: PyTree, flags: Numbers | None, name: str, shape: tuple[int, ...]
+) -> tuple[PyTree, Numbers | None]:
     """Narrows the data, and turns its masks into flags. ``shape`` is (T,) or ()."""
     flags = None if flags is None else flags.astype(bool)
     leaves = jax.tree.leaves(data)
@@ -216,7 +207,7 @@ def _admit(data: Any, flags: Any, name: str, shape: tuple[int, ...]) -> tuple[An
         _map_named(lambda where, x: _refuse_mask(where, x, seen & present), data, name)
         flags = present if flags is None else flags & present
 
-    def convert(where: str, leaf: Any) -> Any:
+    def convert(where: str, leaf: Numbers) -> Numbers:
         if not isinstance(leaf, np.ndarray):
             return leaf
         if not np.ma.is_masked(leaf):
@@ -234,14 +225,16 @@ def _admit(data: Any, flags: Any, name: str, shape: tuple[int, ...]) -> tuple[An
     return _map_named(convert, data, name), flags
 
 
-def _rows_where(reduce: Any, leaf: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _rows_where(
+    reduce: Callable[..., np.ndarray], leaf: Numbers, shape: tuple[int, ...]
+) -> np.ndarray:
     """Whether all, or any, of each row of a leaf is masked."""
     if not np.ma.isMaskedArray(leaf):
         return np.zeros(shape, bool)
     return reduce(np.ma.getmaskarray(leaf), tuple(range(len(shape), leaf.ndim)))
 
 
-def _refuse_mask(where: str, leaf: Any, used: np.ndarray) -> None:
+def _refuse_mask(where: str, leaf: Numbers, used: np.ndarray) -> None:
     partly = _rows_where(np.any, leaf, used.shape) & used
     if np.any(partly):
         row = f" in row {np.argmax(partly)}" if used.ndim else ""

@@ -1,9 +1,9 @@
 """Turns what users pass into arrays and sizes, or says what is wrong with it."""
 
 import inspect
+import math
 import operator
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxresample._checks.require import is_traced, require
+from jaxresample._checks.require import is_traced, readable, require
+from jaxresample._types import Key, Numbers, Offset, Unchecked
 from jaxresample._xla.control import setting
 from jaxresample._xla.explicit import replicated
 
@@ -20,8 +21,8 @@ MAX_SIZE = 2**31 - 2**13
 
 
 def as_problem(
-    key: Array, log_weights: ArrayLike, num_samples: int | None
-) -> tuple[Array, Array, int]:
+    key: Key, log_weights: ArrayLike, num_samples: int | None
+) -> tuple[Key, Array, int]:
     """Checks the three arguments that every scheme takes."""
     key = as_key(key)
     log_weights = replicated(as_log_weights(log_weights)[0])
@@ -29,7 +30,7 @@ def as_problem(
     return key, require_usable(log_weights), num_samples
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Unchecked) -> Key:
     """One typed PRNG key, from a typed or a legacy one."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -47,14 +48,15 @@ def as_key(key: Any) -> Array:
         default = setting("default_prng_impl")
         if default != impl and jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape == shape:
             impl = default
-        return jax.random.wrap_key_data(jnp.asarray(key), impl=impl)
+        words = key if isinstance(key, Array) else np.array(key)
+        return jax.random.wrap_key_data(jnp.asarray(words), impl=impl)
     raise ValueError(
         f"key must be a single PRNG key, got a batch of shape {shape}. "
         "Use jax.vmap to run once for each key."
     )
 
 
-def as_size(size: Any, name: str, default: int | None = None, least: int = 0) -> int:
+def as_size(size: Unchecked, name: str, default: int | None = None, least: int = 0) -> int:
     """A static array length."""
     if size is None and default is not None:
         return default
@@ -77,15 +79,17 @@ def as_size(size: Any, name: str, default: int | None = None, least: int = 0) ->
     return int(size)
 
 
-def as_numbers(values: Any, name: str, integer: bool = False, masked: Any = None) -> Any:
-    """A real or integer array. Values on the host stay there, at full precision.
+def as_numbers(
+    values: Unchecked, name: str, integer: bool = False, masked: float | None = None
+) -> Numbers:
+    """A real or integer array. Values on the host are copied there, at full precision.
 
     A masked entry takes the value ``masked``, or is refused if that is None.
     """
     if not isinstance(values, Array):
         values = _unmasked(values, name, masked)
         on_device = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(values))
-        values = jnp.asarray(values) if on_device else np.asarray(values)
+        values = jnp.asarray(values) if on_device else np.array(values)
     kinds = (jnp.integer,) if integer else (jnp.integer, jnp.floating)
     if values.size and not any(jnp.issubdtype(values.dtype, kind) for kind in kinds):
         raise TypeError(
@@ -95,7 +99,7 @@ def as_numbers(values: Any, name: str, integer: bool = False, masked: Any = None
     return values
 
 
-def _unmasked(values: Any, name: str, fill: Any) -> Any:
+def _unmasked(values: Unchecked, name: str, fill: float | None) -> Unchecked:
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = np.ma.stack(values)
     if not np.ma.is_masked(values):
@@ -107,12 +111,14 @@ def _unmasked(values: Any, name: str, fill: Any) -> Any:
     return values.filled(fill)
 
 
-def as_vector(values: Any, name: str, integer: bool = False, least: int = 1) -> Any:
+def as_vector(
+    values: Unchecked, name: str, integer: bool = False, least: int = 1
+) -> Numbers:
     """`as_numbers` of rank 1, with at least ``least`` entries, ready to be indexed."""
     return replicated(_as_rank_one(as_numbers(values, name, integer), name, least))
 
 
-def _as_rank_one(values: Any, name: str, least: int) -> Any:
+def _as_rank_one(values: Numbers, name: str, least: int) -> Numbers:
     if values.ndim != 1:
         raise ValueError(
             f"{name} must be a vector, got shape {values.shape}. Use jax.vmap for a "
@@ -122,7 +128,7 @@ def _as_rank_one(values: Any, name: str, least: int) -> Any:
     return values
 
 
-def as_scalar(value: Any, name: str, integer: bool = False) -> Any:
+def as_scalar(value: Unchecked, name: str, integer: bool = False) -> Numbers:
     """`as_numbers` of rank 0."""
     value = as_numbers(value, name, integer)
     if value.ndim != 0:
@@ -133,7 +139,7 @@ def as_scalar(value: Any, name: str, integer: bool = False) -> Any:
     return value
 
 
-def is_given(option: Any, name: str, arguments: str) -> bool:
+def is_given(option: object, name: str, arguments: str) -> bool:
     """Whether an optional function of these arguments is there."""
     if option is None:
         return False
@@ -143,7 +149,7 @@ def is_given(option: Any, name: str, arguments: str) -> bool:
     return True
 
 
-def require_arguments(function: Any, name: str, arguments: str) -> None:
+def require_arguments(function: Callable[..., object], name: str, arguments: str) -> None:
     """Demands that a function can be called with these, if it tells its signature."""
     try:
         signature = inspect.signature(function, follow_wrapped=False)
@@ -157,24 +163,30 @@ def require_arguments(function: Any, name: str, arguments: str) -> None:
         ) from None
 
 
-def in_range(index: Any, name: str, size: int, start: Array | int = 0) -> Array:
+def in_range(index: Numbers, name: str, size: int, start: Array | int = 0) -> Array:
     """Indices below ``size``, as int32. Traced ones out of range are clipped."""
     last = min(size - 1, jnp.iinfo(index.dtype).max) if index.size else 0
     subject = f"{name}[{{index}}] is out of range: with {size} particles it"
+    values = readable(index)
     require(
-        lambda: (index >= 0) & (index <= last),
+        lambda: (values >= 0) & (values <= last),
         f"{subject if index.ndim else name} must be between 0 and {size - 1}.",
         start,
     )
-    return index.clip(0, last).astype(jnp.int32)
+    index = index.clip(0, last) if is_traced(index) else index
+    return index if index.dtype == jnp.int32 else index.astype(jnp.int32)
 
 
-def as_log_weights(log_weights: ArrayLike, axis_name: Hashable = None) -> tuple[Array, Any]:
+def as_log_weights(
+    log_weights: ArrayLike, axis_name: Hashable = None
+) -> tuple[Array, Offset]:
     """Log-weights as float32 or float64, and the offset that was taken out of them.
 
     The offset is 0 unless converting the values as they are would lose digits.
     ``axis_name`` says that they are one device's part, in ``shard_map``.
     """
+    if isinstance(log_weights, Array) and log_weights.dtype == np.float32:
+        return _as_rank_one(log_weights, "log_weights", least=1), 0.0
     values = as_numbers(log_weights, "log_weights", masked=-np.inf)
     values = _as_rank_one(values, "log_weights", least=1)
     if axis_name is not None and is_traced(values) and _is_integer(values):
@@ -209,6 +221,8 @@ def _from_host(values: np.ndarray) -> tuple[Array, float]:
 
 def require_usable(log_weights: Array, axis_name: Hashable = None) -> Array:
     """Demands log-weights that define a distribution, with those along ``axis_name``."""
+    if axis_name is None and not is_traced(log_weights) and _is_usable(log_weights):
+        return log_weights
     start: Array | int = 0
     highest = checked = log_weights
     if axis_name is not None:
@@ -232,3 +246,17 @@ def require_usable(log_weights: Array, axis_name: Hashable = None) -> Array:
         "must be possible.",
         of=checked,
     )
+
+
+def _is_usable(log_weights: Array) -> bool:
+    """All three demands of `require_usable` on concrete values, in one pass."""
+    values = readable(log_weights)
+    if isinstance(values, np.ndarray):
+        return math.isfinite(values.max())
+    with jax.ensure_compile_time_eval():
+        return bool(_is_usable_on_device(values))
+
+
+@jax.jit
+def _is_usable_on_device(log_weights: Array) -> Array:
+    return jnp.all(log_weights < jnp.inf) & jnp.any(log_weights > -jnp.inf)

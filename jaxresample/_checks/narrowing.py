@@ -17,11 +17,14 @@ _X64 = 'or call jax.config.update("jax_enable_x64", True).'
 
 
 def narrowed(values: np.ndarray, name: str, series: bool) -> np.ndarray:
-    """The values in the dtype that JAX gives them. A ``series`` has time as axis 0."""
+    """A copy of the values, in the dtype that JAX gives them. A ``series`` has time first.
+
+    JAX may read a NumPy array after the call has returned, so it never gets the user's.
+    """
     dtype = values.dtype.newbyteorder("=")
     dtype = np.dtype(float) if dtype == np.longdouble else dtype
     with np.errstate(over="ignore", invalid="ignore"):
-        narrow = values.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
+        narrow = values.astype(jax.dtypes.canonicalize_dtype(dtype))
         if narrow.itemsize == values.itemsize or not values.size:
             return narrow
         if jnp.issubdtype(dtype, jnp.integer):

@@ -1,15 +1,17 @@
 """Checks on values: an exception when they are concrete, ``checkify`` when traced."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxresample._types import Numbers
 from jaxresample._xla.quiet_checks import check, tied
+
+# Reading this many numbers from a device costs about as much as reading one.
+_FEW = 2**14
 
 
 def is_traced(value: object) -> bool:
@@ -17,9 +19,20 @@ def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def readable(values: Numbers) -> Numbers:
+    """Concrete values as NumPy's if that is cheap, so that tests compile nothing."""
+    if is_traced(values) or not isinstance(values, Array):
+        return values
+    if values.size > _FEW:
+        device, *others = values.devices()
+        if others or device.platform != "cpu":
+            return values
+    return np.asarray(values) if values.is_fully_addressable else values
+
+
 def require(
-    test: Callable[[], ArrayLike], message: str, start: Array | int = 0, of: Any = None
-) -> Any:
+    test: Callable[[], ArrayLike], message: str, start: Array | int = 0, of: Numbers = None
+) -> Numbers:
     """Demands that all of ``test()`` holds.
 
     ``{index}`` in the message stands for the first entry that fails, counting from
@@ -28,9 +41,9 @@ def require(
     """
     # Constants that a jitted function closes over are still checked at once.
     with jax.ensure_compile_time_eval():
-        holds = jnp.asarray(test())
+        holds: Numbers = test()
         if not is_traced(holds):
-            if not jnp.all(holds):
+            if not np.all(readable(holds)):
                 raise ValueError(message.format(index=np.argmin(jax.device_get(holds))))
             return of
     if not holds.size:

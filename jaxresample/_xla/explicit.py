@@ -4,15 +4,17 @@ With Auto axes XLA inserts these same transfers itself.
 """
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import PartitionSpec, reshard
+from jax.sharding import NamedSharding, PartitionSpec, reshard
+
+from jaxresample._types import Numbers, PyTree
 
 
-def replicated(values: Any) -> Any:
+def replicated(values: Numbers) -> Numbers:
     """The same values, whole on every device if their type says that they are split."""
     if not _is_split(values):
         return values
@@ -33,7 +35,7 @@ def zeros_along(values: Array) -> Array:
     return jnp.zeros(len(values), out_sharding=sharding.update(spec=sharding.spec[:1]))
 
 
-def mesh_of(values: Any) -> AbstractContextManager[Any]:
+def mesh_of(values: PyTree) -> AbstractContextManager[object]:
     """A context whose new arrays can be mixed with those of a pytree."""
     if jax.sharding.get_abstract_mesh().empty:
         for leaf in jax.tree.leaves(values):
@@ -42,15 +44,15 @@ def mesh_of(values: Any) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def is_explicit(value: Any) -> bool:
+def is_explicit(value: Numbers) -> bool:
     """Whether the type of a value names a mesh with Explicit axes."""
     return bool(jax.typeof(value).sharding.mesh.explicit_axes)
 
 
-def _is_split(values: Any) -> bool:
+def _is_split(values: Numbers) -> bool:
     return isinstance(values, Array) and any(jax.typeof(values).sharding.spec)
 
 
-def _sharding(values: Array) -> Any:
+def _sharding(values: Array) -> NamedSharding:
     traced = isinstance(values, jax.core.Tracer)
-    return jax.typeof(values).sharding if traced else values.sharding
+    return cast(NamedSharding, (jax.typeof(values) if traced else values).sharding)

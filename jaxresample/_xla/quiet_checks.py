@@ -7,12 +7,13 @@ known to be safe it makes the ordinary check, which reports the same.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import checkify
+from jax.extend.core import ClosedJaxpr
 
 from jaxresample._xla.control import setting
 
@@ -36,7 +37,9 @@ def tied(message: str, value: Array, holds: Array, start: Array | int) -> Array:
 
 
 @tied.defjvp
-def _tied_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _tied_jvp(
+    message: str, primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
     return _check_and_use(message, *primals), tangents[0]
 
 
@@ -53,7 +56,7 @@ def _check_and_use(message: str, value: Array, holds: Array, start: Array) -> Ar
 
 
 @functools.lru_cache(maxsize=256)
-def _declared(message: str) -> Any:
+def _declared(message: str) -> Callable[[Array, Array | int], None]:
     @jax.jit
     def declared(holds: Array, start: Array) -> None:
         first = start + lax.argmin(holds.ravel(), 0, jnp.int32)
@@ -70,7 +73,7 @@ def _undeclared(holds: Array, start: Array | int, message: str) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _without_effects(closed: Any) -> Any:
+def _without_effects(closed: ClosedJaxpr) -> ClosedJaxpr:
     return closed.replace(jaxpr=closed.jaxpr.replace(effects=frozenset()))
 
 

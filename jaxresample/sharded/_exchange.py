@@ -3,12 +3,11 @@
 Ancestors are global indices, known to be in range.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxresample._types import Particles
 from jaxresample._xla.control import varying_like
 from jaxresample._xla.indexing import add_at, take
 from jaxresample.sharded import _ring as ring
@@ -17,7 +16,7 @@ from jaxresample.sharded._ring import AxisName
 
 
 @jax.jit(static_argnames="axis_name")
-def exchange(particles: Any, ancestors: Array, axis_name: AxisName) -> Any:
+def exchange(particles: Particles, ancestors: Array, axis_name: AxisName) -> Particles:
     """`fetch` for a pytree, with derivatives."""
 
     def move(leaf: Array) -> Array:

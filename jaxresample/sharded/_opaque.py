@@ -6,10 +6,12 @@ and also works in forward mode and under ``vmap``. Nothing is solved here: its
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+T = TypeVar("T")
 
 
 def linear(
@@ -35,7 +37,7 @@ def linear(
     )[:num_rows]
 
 
-def unchecked(compute: Callable[[], Any]) -> Any:
+def unchecked(compute: Callable[[], T]) -> T:
     """``compute()``, which has no derivative, hidden from ``checkify``.
 
     ``checkify`` fails on a ``shard_map`` inside a loop or a branch.

@@ -1,7 +1,6 @@
 """Stratified and systematic resampling of sharded weights. For use in ``shard_map``."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,9 @@ Rule = Callable[[Array], Offsets]
 
 
 @kernel("rule", "axis_name")
-def local_ancestors(key: Array, log_weights: Array, rule: Rule, axis_name: Any) -> Array:
+def local_ancestors(
+    key: Array, log_weights: Array, rule: Rule, axis_name: AxisName
+) -> Array:
     """This device's part of the ancestors that one device would draw."""
     size, devices = len(log_weights), lax.axis_size(axis_name)
     weights = relative_weights(log_weights, lax.pmax(peak(log_weights), axis_name))

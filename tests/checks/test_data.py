@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxresample as jr
 from jaxresample._checks.data import as_row, as_rows
+from jaxresample._checks.remedies import frame_remedy
 from tests.support.state_space import KEY
 
 # The log-likelihood is the sum of the data.
@@ -114,6 +116,47 @@ def test_both_filters_name_the_leaf_and_the_remedy(column, error, message):
 def test_other_data_is_refused(data, error, message):
     with pytest.raises(error, match=message):
         as_rows(data, None)
+
+
+@pytest.mark.parametrize(
+    ("observed", "remedy"),
+    [
+        (np.ones((3, 2), bool), r"Use \.all\(1\).*\.any\(1\)"),
+        (np.ones((3, 2, 2), bool), r"Use \.all\(\(1, 2\)\)"),
+        (np.array([0.0, 1.0, 1.0]), r"\.astype\(bool\)"),
+        (np.array([0, 1]), "not a list of rows"),
+    ],
+)
+def test_bad_flags_get_the_remedy_that_fits_them(observed, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        as_rows(np.ones((3, 2)), observed)
+
+
+@pytest.mark.parametrize(
+    "series",
+    [
+        [np.ones(2), np.ones(3)],
+        [[1.0, 2.0], [1.0]],
+        [{"y": np.ones(2)}, {"y": np.ones(3)}],
+        pd.Series([np.ones(2), np.ones(3)]),
+    ],
+)
+def test_series_of_different_lengths_are_sent_to_vmap(series):
+    with pytest.raises(ValueError, match=r"pad them.*vmap.*num_rows") as caught:
+        as_rows(series, None)
+    assert "constants" not in str(caught.value)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_the_remedy_for_a_frame_works(library):
+    table = library.DataFrame({"y": [0.5, 1.5], "u": [1, 2]})
+    conversion = frame_remedy({"inputs": table}).partition("pass ")[2].rstrip(".")
+    data = eval(conversion, {"table": table})
+    assert jax.tree.map(np.ndarray.tolist, jax.device_get(as_rows(data, None)[0])) == {
+        "y": [0.5, 1.5],
+        "u": [1, 2],
+    }
+    assert frame_remedy(data) is None
 
 
 def test_a_list_of_arrays_stays_a_pytree_with_a_warning():
