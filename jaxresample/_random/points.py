@@ -46,6 +46,15 @@ def uniform_at(seed: Seed, limit: Array, index: Array, size: int) -> Array:
     return lax.platform_dependent(index, cpu=looked_up, default=direct)
 
 
+def coin_flips(seed: Seed, chances: Array, size: int) -> Array:
+    """1 with each float32 chance and else 0, as int32, for the padded ``size``.
+
+    Slots beyond ``chances`` have no chance. A chance of 0 or 1 is never overruled.
+    """
+    limits = to_fixed(jnp.pad(chances, (0, padded(size) - len(chances))), 63)
+    return stored((_uniforms(seed, size, 0) >> 1 < limits).astype(jnp.int32))
+
+
 def sorted_points(seed: Seed, total: Array, size: int) -> Array:
     """``size`` uniform integers below ``total`` in order, and then some as padding."""
     # M sorted uniforms are the first M of M + 1 exponential arrivals, over the last.

@@ -1,15 +1,21 @@
 """Killing resampling."""
 
-from functools import partial
-
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_problem
-from jaxresample._random.bits import unhashed_seed
-from jaxresample._schemes import chains
+from jaxresample._numerics.fixed_point import coarse_total, quantise
+from jaxresample._numerics.log_weights import relative_weights
+from jaxresample._random.bits import seed_from
+from jaxresample._random.points import coin_flips
 from jaxresample._schemes.multinomial import independent_draws
-from jaxresample._xla.control import kernel
+from jaxresample._xla.control import indices, kernel
+from jaxresample._xla.indexing import take
+from jaxresample._xla.scans import prefix_sum
+
+# Independent streams of one key.
+DRAWS, FLIPS = range(2)
 
 
 def killing(key: Array, log_weights: ArrayLike, num_samples: int | None = None) -> Array:
@@ -38,14 +44,20 @@ def killing(key: Array, log_weights: ArrayLike, num_samples: int | None = None) 
     return kill(*as_problem(key, log_weights, num_samples))
 
 
-def _killed(own: chains.Particle, log_u: Array) -> Array:
-    """Whether ``u > w[i] / max(w)``, for weights whose largest is 1."""
-    return log_u > own.log_w
-
-
 @kernel("num_samples")
 def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
     """`killing` on checked arguments."""
-    seed, log_w = unhashed_seed(key), chains.log_ratios(log_weights)
-    draw = partial(independent_draws, seed, chains.cumulative_ratios(log_w))
-    return chains.own_unless(_killed, draw, seed, log_w, num_samples)
+    size, weights = len(log_weights), relative_weights(log_weights)
+    # Slots own the particles in whole rounds of N. To own a uniform particle comes to an
+    # independent draw, so the slots after those rounds keep nothing.
+    own = jnp.resize(indices(size), num_samples)
+    chances = jnp.tile(weights[:size], num_samples // size)
+    killed = 1 - coin_flips(seed_from(key, FLIPS), chances, num_samples)
+
+    # The new draws have one law, so they are made as a pool and dealt out in order.
+    queue = prefix_sum(killed)
+    cumulative = prefix_sum(quantise(weights, coarse_total(weights)))
+    pool = independent_draws(seed_from(key, DRAWS), cumulative, len(queue), queue[-1])
+    dealt = take(pool, queue - killed)[:num_samples]
+    # Arithmetic, as jnp.where beside a gather becomes a branch that cannot be predicted.
+    return own + killed[:num_samples] * (dealt - own)
