@@ -50,7 +50,7 @@ def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
     size, weights = len(log_weights), relative_weights(log_weights)
     # Slots own the particles in whole rounds of N. To own a uniform particle comes to an
     # independent draw, so the slots after those rounds keep nothing.
-    own = jnp.resize(indices(size), num_samples)
+    own = jnp.resize(indices(size), (num_samples,))
     chances = jnp.tile(weights[:size], num_samples // size)
     killed = 1 - coin_flips(seed_from(key, FLIPS), chances, num_samples)
 
