@@ -1,6 +1,6 @@
 """Resampling for particle filters and sequential Monte Carlo in JAX."""
 
-from jaxresample import conditional, interop, sharded
+from jaxresample import conditional, gradients, interop, sharded
 from jaxresample._ancestry.conversions import (
     ancestors_to_offspring,
     cumulative_offspring_to_ancestors,
@@ -27,24 +27,34 @@ from jaxresample._schemes.strata import (
 from jaxresample._schemes.types import Weighted
 from jaxresample._schemes.weighted import partial_rejection, soft
 from jaxresample._smc.filter import particle_filter
-from jaxresample._smc.genealogy import trace_lineages
-from jaxresample._smc.gibbs import conditional_filter
-from jaxresample._smc.model import Model
+from jaxresample._smc.model import BatchedModel, Model
 from jaxresample._smc.online import Filter, make_filter
 from jaxresample._smc.resample import Resampled, resample
-from jaxresample._smc.results import FilterResult, FilterState, History, Status, StepInfo
-from jaxresample._smc.smoothing import backward_sample
+from jaxresample._smc.results import (
+    FilterResult,
+    FilterState,
+    History,
+    Smoothed,
+    Status,
+    StepInfo,
+)
 from jaxresample._smc.start import filter_state
+from jaxresample._smoothing.backward import backward_sample
+from jaxresample._smoothing.gibbs import conditional_filter
+from jaxresample._smoothing.lineages import trace_lineages
+from jaxresample._smoothing.smooth import smooth
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "BatchedModel",
     "Filter",
     "FilterResult",
     "FilterState",
     "History",
     "Model",
     "Resampled",
+    "Smoothed",
     "Status",
     "StepInfo",
     "Weighted",
@@ -59,6 +69,7 @@ __all__ = [
     "fearnhead_clifford",
     "filter_state",
     "gather",
+    "gradients",
     "hilbert_order",
     "interop",
     "killing",
@@ -76,6 +87,7 @@ __all__ = [
     "resample",
     "residual",
     "sharded",
+    "smooth",
     "soft",
     "ssp",
     "stratified",

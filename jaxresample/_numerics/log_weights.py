@@ -1,5 +1,6 @@
 """From log-weights of any scale, with any special values, to weights in [0, 1]."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,6 +22,11 @@ def any_nan(values: Array) -> Array:
     return jnp.sum(jnp.where(jnp.isnan(values), lax.stop_gradient(values), 0))
 
 
+def nan_unless(holds: Array) -> Array:
+    """0 where a flag is true, and NaN elsewhere, again without a literal NaN."""
+    return 0 * jnp.where(holds, 0, jnp.inf)
+
+
 def scale(log_weights: Array) -> Array:
     """What to add to a result computed from `shifted`: the `peak`, or NaN if any is."""
     return peak(log_weights) + any_nan(log_weights)
@@ -34,6 +40,12 @@ def shifted(log_weights: Array, top: Array | None = None) -> Array:
     """
     top = peak(log_weights) if top is None else top
     return less(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), top)
+
+
+@jax.jit
+def normalised(log_weights: Array) -> Array:
+    """Log-weights whose exponentials sum to 1, or all NaN if any is NaN."""
+    return jax.nn.log_softmax(shifted(log_weights)) + any_nan(log_weights)
 
 
 def relative_weights(log_weights: Array, top: Array | None = None) -> Array:

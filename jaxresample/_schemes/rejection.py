@@ -11,6 +11,7 @@ from jaxresample._numerics.log_weights import peak, shifted
 from jaxresample._random.bits import unhashed_seed
 from jaxresample._schemes import chains
 from jaxresample._xla.control import kernel
+from jaxresample._xla.tracing import filters_scale
 
 # When fewer than one proposal in this many is accepted, exact draws take over.
 PATIENCE = 256
@@ -55,9 +56,11 @@ def rejection(
             log_weights, log_max_weight, "log_max_weight", above_all=True
         )
     key, checked, num_samples = as_problem(key, log_weights, num_samples)
-    if bound is not None:
+    if bound is not None and filters_scale.value:
+        bound = jnp.maximum(bound, peak(checked).astype(bound.dtype))
+    elif bound is not None:
         checked = require(
-            # A filter starts from log-weights of 0, which stay equal under any bound.
+            # A user's loop may start from log-weights of 0, which any bound leaves equal.
             lambda: ~(checked > bound) | (is_traced(checked) and jnp.all(checked == 0)),
             "log_weights[{index}] is above log_max_weight. Raise the bound, or use "
             "partial_rejection, which caps the weights and corrects for it.",

@@ -1,1 +1,1 @@
-"""Sequential Monte Carlo: the resampling step, the filter and its genealogy."""
+"""The resampling step and the particle filter. Begin reading at `loop.step`."""

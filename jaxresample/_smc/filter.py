@@ -1,37 +1,52 @@
 """The particle filter over a whole data set."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxresample._checks.data import as_rows
 from jaxresample._checks.inputs import as_key
+from jaxresample._checks.remedies import frame_remedy
+from jaxresample._checks.require import is_traced
+from jaxresample._checks.returns import with_remedies
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme
-from jaxresample._smc.ledger import reconciled
-from jaxresample._smc.model import Model
-from jaxresample._smc.options import Lookahead, Move, Summary
-from jaxresample._smc.ordering import Order
-from jaxresample._smc.results import FilterResult, FilterState, History
-from jaxresample._smc.start import as_start
-from jaxresample._smc.step import Stepper, step_keys
+from jaxresample._smc import ledger, loop
+from jaxresample._smc.batching import Rows
+from jaxresample._smc.loop import LoopState
+from jaxresample._smc.model import BatchedModel, Model
+from jaxresample._smc.options import Options, Pieces, build
+from jaxresample._smc.pieces.gradient import Gradient
+from jaxresample._smc.pieces.lookahead import Lookahead
+from jaxresample._smc.pieces.move import Move
+from jaxresample._smc.pieces.order import Order
+from jaxresample._smc.pieces.padding import as_num_rows, repeat_last_row
+from jaxresample._smc.pieces.progress import progress_bar
+from jaxresample._smc.pieces.trackers import Summary
+from jaxresample._smc.results import FilterResult, FilterState, StepInfo, history_type
+from jaxresample._smc.start import as_start, pack, unpack
+from jaxresample._types import Data, Key, PyTree
 from jaxresample._xla.reuse import plain_call
+
+T = TypeVar("T")
 
 
 def particle_filter(
-    key: Array,
-    model: Model,
-    data: Any,
+    key: Key,
+    model: Model | BatchedModel,
+    data: Data,
     num_particles: int,
     *,
     scheme: Scheme = systematic,
     ess_threshold: ArrayLike = 0.5,
     observed: ArrayLike | None = None,
-    summary: Summary | None = None,
+    summary: Summary = None,
     history: bool = False,
     move: Move | None = None,
     in_place: bool = False,
@@ -40,6 +55,9 @@ def particle_filter(
     start: FilterState | FilterResult | None = None,
     lookahead: Lookahead | None = None,
     order: Order | None = None,
+    num_rows: ArrayLike | None = None,
+    gradient: Gradient | None = None,
+    progress: bool = False,
 ) -> FilterResult:
     """Draws N particles, then resamples, propagates and weighs them for each row of data.
 
@@ -50,16 +68,16 @@ def particle_filter(
     Args:
         key: A PRNG key. Of ``jax.random.split(key, T + 1)``, the first goes to
             `make_filter`'s ``init`` and the rest to its ``step``.
-        model: A `Model`.
+        model: A `Model` or a `BatchedModel`.
         data: A pytree whose leaves have a leading time axis of length T.
         num_particles: N.
         scheme: Any scheme, with its options bound by ``functools.partial``.
         ess_threshold: Resample when the ESS is below this share of N: 0 is never, and
-            1 is always. With 1, an unweighted scheme is given exactly the model's last
-            log-weights, so a bound on those serves as ``log_max_weight``.
+            1 is always.
         observed: T flags. A row whose flag is false is propagated but not weighted.
         summary: ``summary(particles, log_weights)`` is called after each row on the
-            whole population, with log-weights whose exponentials sum to 1.
+            whole population, with log-weights whose exponentials sum to 1. It may also be
+            a `summaries.Tracker`, or any pytree of both kinds.
         history: Whether to keep every population, for `trace_lineages`.
         move: ``move(key, particles, log_weights, data_t)`` returns the whole
             population, moved. It is called after each resampling, before ``data_t``
@@ -75,6 +93,11 @@ def particle_filter(
             then divided out: the auxiliary particle filter.
         order: ``order(particles)`` gives a permutation, such as `hilbert_order`'s, in
             which the scheme sees the weights.
+        num_rows: How many rows are real, which may be traced. The rest are padding: they
+            may hold anything, and change neither the state nor the likelihood.
+        gradient: How ``jax.grad`` estimates a derivative: None, `gradients.smoothed` or
+            `gradients.discounted`. It changes no value.
+        progress: Whether to show a progress bar, which needs tqdm.
 
     Returns:
         The log-likelihood, the last population, and a record of each step.
@@ -93,45 +116,96 @@ def particle_filter(
         Murray, Lee and Jacob (2016), Code 1. Pitt and Shephard (1999), Filtering via
         simulation: auxiliary particle filters.
     """
-    key = as_key(key)
-    stepper = Stepper(
-        model,
-        num_particles,
-        scheme=scheme,
-        ess_threshold=ess_threshold,
-        summary=summary,
-        move=move,
-        lookahead=lookahead,
-        order=order,
-        in_place=in_place,
-        mesh=mesh,
-    )
-    population = stepper.population
-    data, observed, num_rows = as_rows(data, observed)
+    options = Options.among(locals())
+    key, pieces = as_key(key), build(options)
+    values, flags, length = as_rows(data, observed)
+    rows, count = Rows(values, flags), as_num_rows(num_rows, length)
     if start is not None:
-        start = population.admit(as_start(start, population.size))
+        start = as_start(start, pieces.population.size, pieces.summaries.has_tracker)
+        start = pieces.population.to_mesh(start)
 
-    def next_row(state: FilterState, row: Any) -> tuple[FilterState, Any]:
-        state, info = population.enclose(stepper.step)(row[0], state, *row[1:])
-        kept = History(state.particles, state.log_weights, info.ancestors)
-        record = info.increment, info.ess, info.resampled, info.status, info.summary
-        return state, (*record, kept if history else None)
+    def run(pieces: Pieces) -> FilterResult:
+        whole = partial(run_rows, pieces, history=history, remat=remat, progress=progress)
+        return plain_call(lambda *args: whole(*args)[1], key, start, rows, count)
 
-    @population.enclose
-    def begin(key: Array, start: FilterState | None, data: Any) -> FilterState:
-        state = stepper.init(key) if start is None else reconciled(start)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), data)
-        return stepper.settle(state, blank)
-
-    def run(
-        key: Array, start: FilterState | None, data: Any, observed: Any
-    ) -> FilterResult:
-        keys = jax.random.split(key, num_rows + 1)
-        body = jax.checkpoint(next_row, prevent_cse=False) if remat else next_row
-        rows = jax.vmap(step_keys)(keys[1:]), data, observed
-        state, record = lax.scan(body, begin(keys[0], start, data), rows)
-        return FilterResult(
-            state.log_likelihood, state.particles, state.log_weights, *record
+    with with_remedies(frame_remedy(data)):
+        return or_forecast(
+            lambda: run(pieces), lambda: run(build(options.for_forecast())), observed, flags
         )
 
-    return plain_call(run, key, start, data, observed)
+
+def run_rows(
+    pieces: Pieces,
+    key: Key,
+    state: FilterState | None,
+    rows: Rows,
+    num_rows: Array | None,
+    history: bool,
+    remat: bool = False,
+    progress: bool = False,
+) -> tuple[FilterState, FilterResult]:
+    """Filters checked rows, from a state or else from the prior."""
+    length = len(jax.tree.leaves(rows)[0])
+    keys = jax.random.split(key, length + 1)
+    history_of = history_type(pieces.moves, padded=num_rows is not None)
+
+    @pieces.population.under_mesh
+    def begin(key: Key, state: FilterState | None, rows: Rows) -> LoopState:
+        if state is None:
+            start = LoopState(loop.first_state(pieces, key), memory=None)
+        else:
+            start = unpack(state)
+        return loop.ready(pieces, start, loop.blank_row(rows))
+
+    def keep(_: FilterState, new: FilterState, info: StepInfo) -> tuple[StepInfo, PyTree]:
+        population = history_of(new.particles, new.log_weights, info.ancestors)
+        # Only a history may take O(T N) memory.
+        return info._replace(ancestors=info.ancestors[:0]), population if history else None
+
+    end, (infos, populations) = loop.scan_rows(
+        pieces,
+        keys[1:],
+        begin(keys[0], state, rows),
+        rows,
+        keep,
+        num_rows=num_rows,
+        remat=remat,
+        progress=progress_bar(progress, length),
+    )
+    return pack(end), FilterResult(
+        log_likelihood=end.state.log_likelihood,
+        particles=end.state.particles,
+        log_weights=ledger.result_log_weights(end.state.log_weights, end.state.carry),
+        increments=infos.increment,
+        ess=infos.ess,
+        resampled=infos.resampled,
+        status=infos.status,
+        summaries=repeat_last_row(infos.summary, num_rows),
+        history=populations,
+    )
+
+
+def or_forecast(
+    run: Callable[[], T], forecast: Callable[[], T], observed: PyTree, flags: PyTree
+) -> T:
+    """``run()``, or ``forecast()`` if that fails on rows that are known to be all missing.
+
+    Such rows may lack the observation that the model would read. ``observed`` is what the
+    user passed, and ``flags`` is the same as an array, which ``jit`` may have traced.
+    """
+    try:
+        return run()
+    except (LookupError, AttributeError, TypeError, ValueError) as error:
+        known = flags if observed is None else observed
+        if known is None:
+            raise
+        if any(map(is_traced, jax.tree.leaves(known))):
+            if isinstance(error, KeyError):
+                error.add_note(
+                    "Rows may lack the observation only if observed is known to be false "
+                    "before the filter runs: pass False, or np.zeros(T, bool), untraced."
+                )
+            raise
+        if np.any(np.asarray(known)):
+            raise
+    return forecast()

@@ -1,103 +1,130 @@
-"""The filter's account of the log-likelihood."""
+"""The filter's account of the log-likelihood.
 
-import math
-from typing import Any, NamedTuple
+Resampling keeps the mean weight, and weighing multiplies it by the likelihood of the row.
+So the log of the mean weight would estimate the log-likelihood, log Z, if float32 could
+hold so large a number precisely. Instead each observed row moves it into a running sum.
+Every function here keeps this equation true of a `FilterState` and its `Ledger`:
+
+    log Z = (log_likelihood + roundoff) + (log_mean - counted)
+
+The second bracket is 0 after an observed row. After a missing row, which must add nothing
+to the sum, it holds whatever resampling did to the mean weight, until the next observed
+row counts that too.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxresample._numerics.log_weights import any_nan, peak, shifted
 from jaxresample._numerics.summaries import summarise
-from jaxresample._smc.results import FilterState, Status
+from jaxresample._smc.results import FilterResult, FilterState, Status
+from jaxresample._types import Particles
 from jaxresample._xla.records import exportable
 
-
-@exportable
-class _Carry(NamedTuple):
-    log_mean: Array  # of the weights
-    counted: Array  # the part of log_mean that is already in the log-likelihood
-    roundoff: Array  # what the log-likelihood's float is too short to hold
+# A smaller roundoff is not worth changing the last digits of a result's log-weights for.
+_NEGLIGIBLE = 2.0**-16
 
 
-def first_state(particles: Any, zeros: Array) -> FilterState:
-    """A state of equal weights, before any row."""
+class Ledger(NamedTuple):
+    """The ``carry`` of a `FilterState`."""
+
+    log_mean: Array  # the log of the mean of the state's weights
+    counted: Array  # the part of log_mean that log_likelihood already includes
+    roundoff: Array  # what log_likelihood has lost to rounding: Kahan's remainder
+
+
+# Stored states know the type by this name.
+_Carry = exportable(Ledger, "_Carry")
+
+
+def equally_weighted(particles: Particles, zeros: Array) -> FilterState:
+    """The state before any row, in which log Z is 0."""
     zero = jnp.zeros(())
-    return FilterState(particles, zeros, zero, zero + len(zeros), _Carry(zero, zero, zero))
+    return FilterState(particles, zeros, zero, zero + len(zeros), Ledger(zero, zero, zero))
 
 
-def opening_state(
-    particles: Any, log_weights: Array, total: Any, lost: float
+def weighted(
+    particles: Particles, log_weights: Array, total: ArrayLike, roundoff: float
 ) -> FilterState:
-    """A state whose weights are already counted in the log-likelihood ``total + lost``."""
+    """A state in which log Z is ``total + roundoff``, whatever the scale of the weights."""
     log_weights = log_weights.astype(float)
     ess, log_mean = summarise(log_weights)
+    # Weights that define no distribution show in the log-likelihood.
     total = jnp.asarray(total, float) + jnp.where(jnp.isfinite(log_mean), 0, log_mean)
-    carry = _Carry(log_mean, log_mean, jnp.asarray(lost, float))
-    return FilterState(particles, log_weights, total, ess, carry)
+    ledger = Ledger(log_mean, log_mean, jnp.asarray(roundoff, float))
+    return FilterState(particles, log_weights, total, ess, ledger)
 
 
-def after_result(state: FilterState, increments: Array) -> FilterState:
-    """The state that a run with these increments left, from its three public fields."""
-    ess, log_mean = summarise(state.log_weights)
-    counted = jnp.asarray(increments[-1] if len(increments) else log_mean)
-    # A missing row counts nothing, and leaves the mean weight to the next.
-    carry = _Carry(jnp.where(counted == 0, log_mean, counted), counted, jnp.zeros_like(ess))
-    return state._replace(ess=ess, carry=carry)
+@jax.jit
+def uncounted(log_weights: Array, ledger: Ledger) -> Array:
+    """The log-weights less ``counted``, so that no row is counted twice.
+
+    After a row that failed they are equal, but for the dead, who stay dead unless all are.
+    """
+    dead = (log_weights == -jnp.inf) & (ledger.log_mean != -jnp.inf)
+    restart = jnp.where(dead, log_weights, 0)
+    return jnp.where(jnp.isfinite(ledger.log_mean), log_weights - ledger.counted, restart)
 
 
-def reconciled(state: FilterState) -> FilterState:
-    """The state as if the model had given the weights that it holds, edited or not."""
-    log_weights, total = (jnp.asarray(x, float) for x in state[1:3])
-    was, counted, roundoff = (jnp.asarray(x, float) for x in state.carry)
-    ess, log_mean = summarise(log_weights)
-    # What was not yet counted stays so, and the rest of an edit is counted at once.
-    pending = jnp.where(jnp.isfinite(was), was - counted, 0)
-    change = jnp.where(jnp.isfinite(was), log_mean - was, 0)
-    # A roundoff that this total cannot have belongs to one that the user replaced.
-    roundoff = jnp.where(
-        abs(roundoff) <= jnp.finfo(total.dtype).eps * abs(total), roundoff, 0
-    )
-    total, roundoff = _add(total, roundoff, change)
-    carry = _Carry(log_mean, log_mean - pending, roundoff)
-    return FilterState(state.particles, log_weights, total, ess, carry)
-
-
-def beneath(state: FilterState, bound: Any) -> FilterState:
-    """Weights that sum to 1, as `filter_state`'s do, scaled to respect a scheme's bound."""
-    if bound is None:
-        return state
-    (log_mean, counted, roundoff), old = state.carry, state.log_weights
-    bound = lax.stop_gradient(jnp.asarray(bound, old.dtype))
-    free = jnp.isfinite(bound) & (abs(log_mean + math.log(len(old))) < 1e-4)
-    excess = jnp.where(free, jnp.maximum(peak(old) - bound, 0), 0)
-    # Rounding may leave the largest a hair above the bound.
-    new = old - excess
-    new -= jnp.where(free, lax.stop_gradient(jnp.maximum(new - bound, 0)), 0)
-    carry = _Carry(log_mean - excess, counted - excess, roundoff)
-    return state._replace(log_weights=new, carry=carry)
-
-
-def normalised(log_weights: Array) -> Array:
-    """Log-weights whose exponentials sum to 1, or all NaN if any is NaN."""
-    return jax.nn.log_softmax(shifted(log_weights)) + any_nan(log_weights)
-
-
-def uncounted(log_weights: Array, carry: _Carry) -> Array:
-    """The weights less what the log-likelihood holds, or equal ones after a bad step."""
-    # Equal weights become exactly 0, so the scheme next sees the model's own.
-    return jnp.where(jnp.isfinite(carry.log_mean), log_weights - carry.counted, 0)
-
-
-def next_state(
-    state: FilterState, particles: Any, log_weights: Array, observed: Array | None
+@jax.jit
+def count_row(
+    state: FilterState, particles: Particles, log_weights: Array, observed: Array | None
 ) -> tuple[FilterState, Array]:
-    """The state after a row, and that row's increment of the log-likelihood."""
+    """The next state and the row's increment, given `uncounted` weights times the row's."""
     ess, log_mean = summarise(log_weights)
     increment = log_mean if observed is None else jnp.where(observed, log_mean, 0)
     total, roundoff = _add(state.log_likelihood, state.carry.roundoff, increment)
-    carry = _Carry(log_mean, increment, roundoff)
-    return FilterState(particles, log_weights, total, ess, carry), increment
+    ledger = Ledger(log_mean, counted=increment, roundoff=roundoff)
+    return FilterState(particles, log_weights, total, ess, ledger), increment
+
+
+def absorb_edits(state: FilterState) -> FilterState:
+    """Brings the ledger up to date with a state that the user may have edited.
+
+    If c was added to every log-weight, the log-likelihood rises by c.
+    """
+    log_weights = jnp.asarray(state.log_weights, float)
+    total = jnp.asarray(state.log_likelihood, float)
+    old = Ledger(*(jnp.asarray(entry, float) for entry in state.carry))
+    ess, log_mean = summarise(log_weights)
+    pending = jnp.where(jnp.isfinite(old.log_mean), old.log_mean - old.counted, 0)
+    edit = jnp.where(jnp.isfinite(old.log_mean), log_mean - old.log_mean, 0)
+    # Drop the Kahan remainder if the user has replaced log_likelihood by a smaller number.
+    possible = abs(old.roundoff) <= jnp.finfo(total.dtype).eps * abs(total)
+    total, roundoff = _add(total, jnp.where(possible, old.roundoff, 0), edit)
+    ledger = Ledger(log_mean, log_mean - pending, roundoff)
+    return FilterState(state.particles, log_weights, total, ess, ledger)
+
+
+@jax.jit
+def result_log_weights(log_weights: Array, ledger: Ledger) -> Array:
+    """The log-weights of a `FilterResult`, which has no ledger.
+
+    They carry the roundoff as if it were an edit, which a continued run then absorbs.
+    """
+    return log_weights + jnp.where(abs(ledger.roundoff) > _NEGLIGIBLE, ledger.roundoff, 0)
+
+
+def ledger_of(result: FilterResult, log_weights: Array) -> Ledger:
+    """The ledger at the end of a run: ``counted`` is the increment of its last row."""
+    log_mean = summarise(log_weights)[1]
+    is_padding = (jnp.asarray(result.ess) == 0) & (jnp.asarray(result.status) == 0)
+    increments = jnp.append(log_mean, jnp.asarray(result.increments, log_mean.dtype))
+    last = jnp.max(jnp.where(is_padding, 0, jnp.arange(1, len(increments))), initial=0)
+    counted = increments[last]
+    # An observed row counted the whole mean weight, and a missing row none of it.
+    return Ledger(jnp.where(counted == 0, log_mean, counted), counted, jnp.zeros(()))
+
+
+@jax.jit
+def status_of(increment: Array) -> Array:
+    """The `Status` of a step, as int32."""
+    status = jnp.where(increment < 0, Status.IMPOSSIBLE.value, Status.INFINITE.value)
+    status = jnp.where(jnp.isnan(increment), Status.NAN.value, status)
+    return jnp.where(jnp.isfinite(increment), Status.OK.value, status).astype(jnp.int32)
 
 
 def _add(total: Array, roundoff: Array, increment: Array) -> tuple[Array, Array]:
@@ -105,10 +132,3 @@ def _add(total: Array, roundoff: Array, increment: Array) -> tuple[Array, Array]
     term = increment + roundoff
     new = total + term
     return new, lax.stop_gradient(jnp.where(jnp.isfinite(new), term - (new - total), 0))
-
-
-def status_of(increment: Array) -> Array:
-    """The `Status` of a step, as int32."""
-    status = jnp.where(increment < 0, Status.IMPOSSIBLE.value, Status.INFINITE.value)
-    status = jnp.where(jnp.isnan(increment), Status.NAN.value, status)
-    return jnp.where(jnp.isfinite(increment), Status.OK.value, status).astype(jnp.int32)

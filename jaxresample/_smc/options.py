@@ -1,82 +1,117 @@
-"""The filter's options, each a piece that the step calls whether or not it was given."""
+"""The options of a filter, and the pieces of its step that they turn into."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
-from jaxresample._checks.inputs import is_given
-from jaxresample._numerics.log_weights import peak
-from jaxresample._numerics.summaries import summarise
-from jaxresample._smc.ledger import normalised
-from jaxresample._smc.model import conform, log_densities
-from jaxresample._smc.population import Population
-from jaxresample._smc.resample import Resampled, Resampler
-from jaxresample._smc.results import FilterState
-from jaxresample._smc.survivors import reweighted, stand_ins
-from jaxresample._xla.control import only_if
+from jaxresample._checks.inputs import as_size
+from jaxresample._checks.require import is_traced, require
+from jaxresample._schemes.strata import systematic
+from jaxresample._schemes.types import Scheme, require_scheme
+from jaxresample._smc.batching import CheckedModel, checked_model
+from jaxresample._smc.model import BatchedModel, Model
+from jaxresample._smc.pieces.gradient import Gradient, as_gradient
+from jaxresample._smc.pieces.lookahead import Lookahead, Resample, resampling
+from jaxresample._smc.pieces.move import Move, MoveIfResampled, moving
+from jaxresample._smc.pieces.order import Order, sorter
+from jaxresample._smc.pieces.trackers import NoSummaries, Summary, summarising
+from jaxresample._smc.population import Population, population_for
+from jaxresample._smc.resampler import Resampler, as_threshold
+from jaxresample._types import Particles, PyTree, Row
 
-Summary = Callable[[Any, Array], Any]
-Move = Callable[[Array, Any, Array, Any], Any]
-Lookahead = Callable[[Any, Any], Any]
+
+class Options(NamedTuple):
+    """All that defines a filter. `particle_filter` says what each option means."""
+
+    model: Model | BatchedModel
+    num_particles: int
+    scheme: Scheme = systematic
+    ess_threshold: ArrayLike = 0.5
+    summary: Summary = None
+    move: Move | None = None
+    in_place: bool = False
+    mesh: Mesh | None = None
+    lookahead: Lookahead | None = None
+    order: Order | None = None
+    gradient: Gradient | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, PyTree]) -> "Options":
+        """Picks the options out of the arguments of a public function."""
+        return cls(**{name: arguments[name] for name in cls._fields if name in arguments})
+
+    def for_forecast(self) -> "Options":
+        """The same filter for rows that are all missing: nothing reads an observation."""
+        model = self.model
+        if isinstance(model, BatchedModel):
+            model = replace(model, log_weight=lambda *_: jnp.zeros(self.num_particles))
+        else:
+            model = Model(model.init, model.propagate, lambda *_: 0.0)
+        return self._replace(model=model, lookahead=None)
 
 
-def looking_ahead(lookahead: Any, resample: Resampler) -> Callable[..., Resampled]:
-    """Resamples a state, by its weights times a guess at the next row's likelihood."""
-    population = resample.population
+class Pieces(NamedTuple):
+    """What the step calls. An option that was not given is a piece that does nothing."""
 
-    def plain(key: Array, state: FilterState, *row: Any) -> Resampled:
-        weights = state.log_weights, state.ess, state.carry.log_mean
-        return resample(key, state.particles, *weights)
+    population: Population
+    model: CheckedModel
+    resample: Resample
+    move: MoveIfResampled
+    gradient: Gradient
+    summaries: NoSummaries
+    moves: bool  # whether `move` can ever change a particle
 
-    def guesses(particles: Any, data_t: Any, observed: Any) -> Array:
-        return log_densities("lookahead", lookahead, (particles,), data_t, observed)
 
-    def auxiliary(key: Array, state: FilterState, *row: Any) -> Resampled:
-        # The guess only steers the draw, so no derivative passes through it.
-        guess = lax.stop_gradient(population.adopt(guesses, [0])(state.particles, *row))
-        guess = jnp.where(state.log_weights == -jnp.inf, -jnp.inf, guess)
-        guess = jnp.where(jnp.isfinite(state.carry.log_mean), guess - _level(guess), 0)
-        tilted = population.place(reweighted(state.log_weights, guess))
-        old = resample(key, state.particles, tilted, *summarise(tilted))
-        untilted = reweighted(old.log_weights, -population.look_up(guess, old.ancestors))
-        return old._replace(
-            log_weights=jnp.where(old.resampled, untilted, state.log_weights)
+def build(options: Options) -> Pieces:
+    """Checks the options, and turns each into its piece."""
+    require_scheme(options.scheme)
+    size = as_size(options.num_particles, "num_particles", least=1)
+    population = population_for(size, options.in_place, options.mesh)
+    threshold, gradient = as_threshold(options.ess_threshold), as_gradient(options.gradient)
+    moves = options.move is not None and (is_traced(threshold) or bool(threshold > 0))
+    model = gradient.prepare(checked_model(options.model, population), moves)
+    bound = getattr(options.scheme, "keywords", {}).get("log_max_weight")
+    if bound is not None and not is_traced(threshold) and threshold == 1:
+        model = model._replace(log_weight=_checked_against(bound, model, population))
+    sort = sorter(options.order, options.mesh)
+    resampler = Resampler(
+        population,
+        options.scheme,
+        threshold,
+        size,
+        sort,
+        scheme_has_derivative=gradient.scheme_has_derivative,
+        in_filter=True,
+    )
+    return Pieces(
+        population,
+        model,
+        resampling(resampler, options.lookahead, moves),
+        moving(options.move, population),
+        gradient,
+        summarising(options.summary, population),
+        moves,
+    )
+
+
+def _checked_against(
+    bound: ArrayLike, model: CheckedModel, population: Population
+) -> Callable[[Particles, Particles, Row], Array]:
+    """``model.log_weight``, which tells ``checkify`` if it exceeds the scheme's bound."""
+    is_within = population.with_auto_axes(lambda values: ~(values > bound), split=[0])
+
+    def log_weight(previous: Particles, particles: Particles, data_t: Row) -> Array:
+        values = model.log_weight(previous, particles, data_t)
+        require(
+            lambda: is_within(values),
+            "model.log_weight is above log_max_weight for particle {index}. Raise the "
+            "bound, or use partial_rejection, which needs none.",
         )
+        return values
 
-    return auxiliary if is_given(lookahead, "lookahead", "previous, data_t") else plain
-
-
-def moving(move: Move | None, population: Population) -> Callable[..., Any]:
-    """Gives the particles of a `Resampled`, moved if it did resample."""
-    if not is_given(move, "move", "key, particles, log_weights, data_t"):
-        return lambda key, old, data_t: old.particles
-
-    def moved(key: Array, old: Resampled, data_t: Any) -> Any:
-        def run() -> Any:
-            particles = stand_ins(old.particles, old.log_weights)
-            given = key, particles, normalised(old.log_weights), data_t
-            return conform("move", population.adopt(move, [1, 2])(*given), old.particles)
-
-        return only_if(old.resampled, run, old.particles)
-
-    return moved
-
-
-def summarising(summary: Summary | None, population: Population) -> Summary:
-    """Gives the user's summary of a weighted population, or None."""
-    if not is_given(summary, "summary", "particles, log_weights"):
-        return lambda particles, log_weights: None
-    report = population.adopt(summary, [0, 1])
-
-    def summarised(particles: Any, log_weights: Array) -> Any:
-        return report(stand_ins(particles, log_weights), normalised(log_weights))
-
-    return summarised
-
-
-def _level(guess: Array) -> Array:
-    """A constant to take out of the guesses, lest it swamp the weights in float32."""
-    top = peak(guess)
-    return jnp.where(jnp.isfinite(top), top, 0)
+    return log_weight

@@ -1,7 +1,7 @@
 """How a population is held: plain, in place or on a mesh. The step need not know which."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,25 @@ from jax.sharding import Mesh
 
 from jaxresample._ancestry.copying import copy_in_place, gather
 from jaxresample._ancestry.permutation import permute
+from jaxresample._ancestry.survivors import particles_at
 from jaxresample._schemes.types import Scheme, Weighted
-from jaxresample._smc.model import Model, advance, initial_particles
-from jaxresample._smc.survivors import differentiated_as, reweighted, stand_ins
+from jaxresample._types import Key, Particles, PyTree
 from jaxresample._xla.blocks import at_even_length, overwrite
-from jaxresample._xla.control import indices, only_if, setting
+from jaxresample._xla.control import indices, only_if
 from jaxresample._xla.indexing import take
-from jaxresample.sharded._mesh import Spread
+from jaxresample.sharded._mesh import MeshLayout
 
-Draw = Callable[[], Weighted]
+Function = TypeVar("Function", bound=Callable[..., PyTree])
+Drawn = TypeVar("Drawn", Array, Weighted)
+
+
+class Update(Protocol):
+    """Maps some particles to new ones and a number for each.
+
+    ``labels`` is a pytree of further values, with an entry for each of those particles.
+    """
+
+    def __call__(self, labels: PyTree, old: Particles, /) -> tuple[Particles, Array]: ...
 
 
 class Population:
@@ -27,80 +37,76 @@ class Population:
     def __init__(self, size: int) -> None:
         self.size = size
 
-    def enclose(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Wraps the filter's ``init`` or ``step``."""
+    def under_mesh(self, function: Function) -> Function:
+        """Wraps a function of the filter, so that it runs under the mesh."""
         return function
 
-    def admit(self, state: Any) -> Any:
-        """Brings a state that may have been made on other devices within reach."""
+    def to_mesh(self, state: PyTree) -> PyTree:
+        """Moves a state that was made on other devices onto the mesh."""
         return state
 
-    def adopt(self, function: Any, split: Collection[int] = ()) -> Any:
-        """Wraps code that holds the user's. Arguments ``split`` have a particle axis."""
+    def with_auto_axes(self, function: Function, split: Collection[int] = ()) -> Function:
+        """Wraps a function of the user's, so that it can be called `under_mesh`.
+
+        ``split`` lists the positions of the arguments that have a particle axis.
+        """
         return function
 
-    def place(self, values: Any) -> Any:
-        """Puts a pytree with a leading particle axis where the particles live."""
+    def shard(self, values: PyTree) -> PyTree:
+        """Splits the first axis of every leaf over the mesh."""
         return values
 
-    def draw(self, scheme: Scheme, key: Array, log_weights: Array, count: int) -> Any:
+    def slots(self) -> Array:
+        """0, ..., N - 1."""
+        return self.shard(indices(self.size))
+
+    def draw(self, scheme: Scheme, key: Key, log_weights: Array, count: int) -> PyTree:
         """Runs a scheme."""
         return scheme(key, log_weights, count)
 
-    def arrange(self, drawn: Any) -> Any:
-        """Puts a scheme's draws in the slots that suit `renew`."""
+    def arrange(self, drawn: Drawn) -> Drawn:
+        """Puts a scheme's draws in the order that suits `resample_if`."""
         return drawn
 
     def look_up(self, values: Array, ancestors: Array) -> Array:
         """``values[ancestors]``, for ancestors known to be in range."""
         return take(values, ancestors)
 
-    def copy(self, particles: Any, ancestors: Array) -> Any:
+    def copy(self, particles: Particles, ancestors: Array) -> Particles:
         """Gives each slot its ancestor's particle."""
         return gather(particles, ancestors)
 
-    def renew(self, due: Any, draw: Draw, particles: Any, kept: Weighted) -> Any:
-        """The copies of a draw and the draw itself if one is due, or else what is kept."""
+    def resample_if(
+        self,
+        due: Array | bool,
+        draw: Callable[[], Weighted],
+        particles: Particles,
+        kept: Weighted,
+    ) -> tuple[Particles, Weighted]:
+        """The copied particles and ``draw()`` if it is due, or else these and ``kept``."""
 
-        def copied(drawn: Weighted) -> tuple[Any, Weighted]:
+        def resampled() -> tuple[Particles, Weighted]:
+            drawn = draw()
             return self.copy(particles, drawn.ancestors), drawn
 
-        return only_if(due, lambda: copied(draw()), (particles, kept))
+        return only_if(due, resampled, (particles, kept))
 
-    def initial(self, model: Model, key: Array) -> Any:
-        """One draw of ``model.init`` for each slot."""
-        draw = self.adopt(lambda key, slots: initial_particles(model, key, slots), [1])
-        return self.place(draw(key, self.place(indices(self.size))))
+    def create(self, init: Callable[[Array], Particles]) -> Particles:
+        """``init(slots)``, which may be run on a part of the slots at a time."""
+        return init(self.slots())
 
-    def map(self, function: Any, slots: Array, particles: Any) -> Any:
-        """Runs ``function(slots, particles)``, which gives particles and a vector."""
-        return at_even_length(function, slots, particles)
-
-    def advance(
-        self, model: Model, key: Array, previous: Any, log_weights: Array, *row: Any
-    ) -> tuple[Any, Array]:
-        """Propagates all particles, and adds the row's log-weights to their own."""
-
-        def run(key: Array, slots: Array, previous: Any, *row: Any) -> Any:
-            return self.map(lambda i, x: advance(model, key, x, i, *row), slots, previous)
-
-        traced = self.adopt(jax.jit(run, inline=True), [1, 2])
-        given = self.place((indices(self.size), previous))
-        new = self.place(traced(key, *given, *row))
-        # Derivatives come from a twin of this step in which live particles stand in for
-        # all that end up dead. A twin would repeat a model's callbacks.
-        if not (
-            setting("disable_jit") or jax.make_jaxpr(traced)(key, *given, *row).effects
-        ):
-            twins = stand_ins(given, reweighted(log_weights, new[1]))
-            new = differentiated_as(self.place(traced(key, *self.place(twins), *row)), new)
-        return new[0], self.place(reweighted(log_weights, new[1]))
+    def map(
+        self, update: Update, labels: PyTree, particles: Particles
+    ) -> tuple[Particles, Array]:
+        """``update(labels, particles)``, which may be run on a part of them at a time."""
+        both = labels, particles
+        return at_even_length(lambda _, both: update(*both), self.slots(), both)
 
 
 class InPlace(Population):
     """Particles overwritten a block at a time, so that no second population is held."""
 
-    def arrange(self, drawn: Any) -> Any:
+    def arrange(self, drawn: Drawn) -> Drawn:
         if not isinstance(drawn, Weighted):
             return permute(drawn)
         # Sorting both ancestries pairs each slot with one draw of the same parent.
@@ -108,33 +114,44 @@ class InPlace(Population):
         by_parent = new[jnp.argsort(drawn.ancestors)]
         return Weighted(ancestors, new.at[jnp.argsort(ancestors)].set(by_parent))
 
-    def renew(self, due: Any, draw: Draw, particles: Any, kept: Weighted) -> Any:
+    def resample_if(
+        self,
+        due: Array | bool,
+        draw: Callable[[], Weighted],
+        particles: Particles,
+        kept: Weighted,
+    ) -> tuple[Particles, Weighted]:
         # An identity costs nothing to copy, whereas a cond would hold a second population.
         drawn = only_if(due, draw, kept)
         return copy_in_place(particles, drawn.ancestors), drawn
 
-    def initial(self, model: Model, key: Array) -> Any:
+    def create(self, init: Callable[[Array], Particles]) -> Particles:
         blank = jax.tree.map(
             lambda leaf: jnp.zeros_like(leaf, shape=(self.size, *leaf.shape[1:])),
-            initial_particles(model, key, indices(1)),
+            init(indices(1)),
         )
-        return overwrite(lambda slots, _: initial_particles(model, key, slots), blank)
+        return overwrite(lambda slots, _: init(slots), blank)
 
-    def map(self, function: Any, slots: Array, particles: Any) -> Any:
-        def update(here: Array, old: Any) -> Any:
-            return function(take(slots, here), old[0])
+    def map(
+        self, update: Update, labels: PyTree, particles: Particles
+    ) -> tuple[Particles, Array]:
+        def block(slots: Array, old: tuple[Particles, Array]) -> tuple[Particles, Array]:
+            old_particles, _ = old
+            return update(particles_at(labels, slots), old_particles)
 
-        return overwrite(update, (particles, jnp.zeros(self.size)))
+        return overwrite(block, (particles, jnp.zeros(self.size)))
 
 
-class OnMesh(Spread, Population):
+class OnMesh(MeshLayout, Population):
     """Particles split over devices."""
 
-    def map(self, function: Any, slots: Array, particles: Any) -> Any:
-        return function(slots, particles)
+    def map(
+        self, update: Update, labels: PyTree, particles: Particles
+    ) -> tuple[Particles, Array]:
+        return update(labels, particles)
 
 
-def hold(size: int, in_place: bool, mesh: Mesh | None = None) -> Population:
+def population_for(size: int, in_place: bool, mesh: Mesh | None = None) -> Population:
     """The way to hold a population that the user's options ask for."""
     if mesh is None:
         return InPlace(size) if in_place else Population(size)

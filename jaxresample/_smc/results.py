@@ -1,11 +1,12 @@
-"""What the filter returns."""
+"""What the resampling step and the filter return. Stored results name these types."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
-from jaxresample._xla.records import exportable
+from jaxresample._types import Particles, Paths, PyTree
+from jaxresample._xla.records import exportable, record
 
 
 class Status(enum.IntEnum):
@@ -25,6 +26,23 @@ class Status(enum.IntEnum):
 
 
 @exportable
+class Resampled(NamedTuple):
+    """What `resample` returns.
+
+    Attributes:
+        particles: The new population.
+        log_weights: Its log-weights, with the mean weight of the input.
+        ancestors: The old index of each new particle; 0, ..., N - 1 after a skip.
+        resampled: Whether it resampled.
+    """
+
+    particles: Particles
+    log_weights: Array
+    ancestors: Array
+    resampled: Array
+
+
+@exportable
 class FilterState(NamedTuple):
     """A filter between two rows of data.
 
@@ -36,11 +54,19 @@ class FilterState(NamedTuple):
         carry: The filter's own bookkeeping; its contents may change between releases.
     """
 
-    particles: Any
+    particles: Particles
     log_weights: Array
     log_likelihood: Array
     ess: Array
-    carry: Any
+    carry: PyTree
+
+
+@record
+class TrackedCarry:
+    """The ``carry`` of a filter that has trackers. Without any, it is the ledger alone."""
+
+    ledger: PyTree
+    memory: PyTree
 
 
 @exportable
@@ -61,7 +87,7 @@ class StepInfo(NamedTuple):
     resampled: Array
     status: Array
     ancestors: Array
-    summary: Any
+    summary: PyTree
 
 
 @exportable
@@ -74,9 +100,41 @@ class History(NamedTuple):
         ancestors: Each particle's index in the population of the step before.
     """
 
-    particles: Any
+    particles: Particles
     log_weights: Array
     ancestors: Array
+
+
+# A History cannot gain a field, so its type tells the smoothers how it was made.
+@exportable
+class MovedHistory(History):
+    """The history of a filter with a ``move``.
+
+    A particle does not follow from its recorded ancestor by the transition alone.
+    """
+
+    __slots__ = ()
+
+
+@exportable
+class PaddedHistory(History):
+    """The history of a run with ``num_rows``, whose last real population may repeat."""
+
+    __slots__ = ()
+
+
+@exportable
+class MovedPaddedHistory(MovedHistory, PaddedHistory):  # type: ignore[misc]
+    """The history of a run with both."""
+
+    __slots__ = ()
+
+
+def history_type(moved: bool, padded: bool) -> type[History]:
+    """The type that records these two facts."""
+    if moved:
+        return MovedPaddedHistory if padded else MovedHistory
+    return PaddedHistory if padded else History
 
 
 @exportable
@@ -88,7 +146,7 @@ class FilterResult(NamedTuple):
         particles: The population after the last row.
         log_weights: Its log-weights, not normalised.
         increments: Each row's share of the log-likelihood.
-        ess: The effective sample size after each row.
+        ess: The effective sample size after each row, and 0 in the padding.
         resampled: Whether each step began by resampling.
         status: Each step's `Status`, as int32.
         summaries: The user's ``summary`` after each row, stacked, or None.
@@ -96,11 +154,28 @@ class FilterResult(NamedTuple):
     """
 
     log_likelihood: Array
-    particles: Any
+    particles: Particles
     log_weights: Array
     increments: Array
     ess: Array
     resampled: Array
     status: Array
-    summaries: Any
+    summaries: PyTree
     history: History | None
+
+
+@record
+class Smoothed:
+    """What `smooth` returns.
+
+    Attributes:
+        paths: The state's pytree with leading axes (T, M): M equally weighted paths.
+        initial: Their states before the first row, with the leading axis M.
+        log_likelihood: The filter's estimate.
+        status: Each step's `Status`, as int32.
+    """
+
+    paths: Paths
+    initial: Particles
+    log_likelihood: Array
+    status: Array

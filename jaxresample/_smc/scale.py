@@ -1,9 +1,9 @@
 """Keeping a scheme's bounds on the user's scale, when the log-weights were shifted."""
 
 import functools
-from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxresample._checks.bounds import with_bound
 from jaxresample._checks.narrowing import warn
@@ -15,7 +15,7 @@ _BOUNDS = ("log_max_weight", "log_cap")
 _HARMLESS = 2.0**14
 
 
-def for_shifted(scheme: Scheme, log_weights: Any, offset: Any) -> Scheme:
+def for_shifted(scheme: Scheme, log_weights: ArrayLike, offset: float | Array) -> Scheme:
     """The same scheme, for when `as_log_weights` has lowered these by ``offset``."""
     if not is_traced(offset) and offset == 0:
         return scheme
@@ -28,7 +28,7 @@ def for_shifted(scheme: Scheme, log_weights: Any, offset: Any) -> Scheme:
     home = getattr(getattr(scheme, "func", scheme), "__module__", None) or ""
     if bounds or home.startswith("jaxresample."):
         return functools.partial(scheme, **bounds)
-    if not is_traced(offset) and abs(offset) > _HARMLESS:
+    if not is_traced(offset) and abs(float(offset)) > _HARMLESS:
         warn(
             f"log_weights near {offset:.6g} are too large for float32, so the scheme is "
             "given them less their maximum. A bound inside it would be on the wrong scale: "
@@ -36,7 +36,7 @@ def for_shifted(scheme: Scheme, log_weights: Any, offset: Any) -> Scheme:
         )
         return scheme
 
-    def on_users_scale(key: Array, log_weights: Array, count: int) -> Any:
+    def on_users_scale(key: Array, log_weights: Array, count: int) -> Array | Weighted:
         drawn = scheme(key, log_weights + offset, count)
         if isinstance(drawn, Weighted):
             return drawn._replace(log_weights=drawn.log_weights - offset)

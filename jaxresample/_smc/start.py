@@ -1,6 +1,4 @@
-"""Starting a filter from a population that it did not draw itself."""
-
-from typing import Any
+"""The states that users hold: making, checking and unpacking them."""
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +8,18 @@ from jax.typing import ArrayLike
 from jaxresample._ancestry.copying import count_particles
 from jaxresample._checks.data import as_columns, is_on_host, on_device
 from jaxresample._checks.inputs import as_log_weights, as_scalar, require_usable
+from jaxresample._numerics.log_weights import normalised
 from jaxresample._smc import ledger
-from jaxresample._smc.results import FilterResult, FilterState
+from jaxresample._smc.loop import LoopState
+from jaxresample._smc.results import FilterResult, FilterState, TrackedCarry
+from jaxresample._types import Particles
 
 
 def filter_state(
-    particles: Any, log_weights: ArrayLike | None = None, *, log_likelihood: ArrayLike = 0.0
+    particles: Particles,
+    log_weights: ArrayLike | None = None,
+    *,
+    log_likelihood: ArrayLike = 0.0,
 ) -> FilterState:
     """Makes a state from any weighted population, for ``start=`` or for ``step``.
 
@@ -51,18 +55,18 @@ def filter_state(
             )
     total = as_scalar(log_likelihood, "log_likelihood")
     # What float32 cannot hold of a float64 total still takes part in the sum.
-    lost = 0.0
+    roundoff = 0.0
     if isinstance(total, np.ndarray) and np.isfinite(total):
-        lost = float(total) - float(total.astype(jax.dtypes.canonicalize_dtype(float)))
+        roundoff = float(total) - float(total.astype(jax.dtypes.canonicalize_dtype(float)))
     weights = jnp.zeros(size)
     if log_weights is not None:
         # Traced weights that define no distribution show in the log-likelihood.
         top = jnp.max(log_weights)
-        weights = jnp.where(jnp.isfinite(top), ledger.normalised(log_weights), log_weights)
-    return ledger.opening_state(particles, weights, total, lost)
+        weights = jnp.where(jnp.isfinite(top), normalised(log_weights), log_weights)
+    return ledger.weighted(particles, weights, total, roundoff)
 
 
-def as_state(state: Any, name: str, size: int) -> FilterState:
+def as_state(state: object, name: str, size: int) -> FilterState:
     """A stored or edited state of ``size`` particles, as arrays."""
     if not isinstance(state, FilterState):
         raise TypeError(
@@ -81,14 +85,37 @@ def as_state(state: Any, name: str, size: int) -> FilterState:
     return state
 
 
-def as_start(start: Any, size: int) -> FilterState:
+def as_start(start: object, size: int, has_tracker: bool) -> FilterState:
     """`as_state`, which here may also be the end of a `FilterResult`."""
     if isinstance(start, FilterResult):
+        if has_tracker:
+            raise ValueError(
+                "A FilterResult does not hold a tracker's state, so a run from it would "
+                "lose what the tracker has seen. Go on with Filter.run, from the state "
+                "that it returns; or pass start=filter_state(...) to begin afresh."
+            )
         state = FilterState(
             start.particles, start.log_weights, start.log_likelihood, start.ess, ()
         )
-        return ledger.after_result(as_state(state, "start", size), start.increments)
+        state = as_state(state, "start", size)
+        return state._replace(carry=ledger.ledger_of(start, state.log_weights))
     return as_state(start, "start", size)
+
+
+def pack(current: LoopState) -> FilterState:
+    """The state to give the user, with the trackers' memory in its carry."""
+    state, memory = current
+    return (
+        state if memory is None else state._replace(carry=TrackedCarry(state.carry, memory))
+    )
+
+
+def unpack(state: FilterState) -> LoopState:
+    """The reverse of `pack`, for a state that the user may have edited."""
+    if not isinstance(state.carry, TrackedCarry):
+        return LoopState(ledger.absorb_edits(state), memory=None)
+    plain = state._replace(carry=state.carry.ledger)
+    return LoopState(ledger.absorb_edits(plain), state.carry.memory)
 
 
 def _from_host(state: FilterState, name: str) -> FilterState:

@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxresample._xla.derivatives import detached, differentiated_as
 
-@jax.custom_jvp
+
 def stored(values: Array) -> Array:
     """The same values, computed once and written to memory."""
+    return differentiated_as(values, _stored(detached(values)))
 
+
+def _stored(values: Array) -> Array:
     # A loop of no trips does what optimization_barrier does only from JAX 0.12.
     def through_loop(values: Array) -> Array:
         state = lax.optimization_barrier(jnp.bool_(False)), values
@@ -24,9 +28,6 @@ def stored(values: Array) -> Array:
 
     barrier = lax.optimization_barrier if jax.__version_info__ >= (0, 12) else through_loop
     return lax.platform_dependent(values, cpu=barrier, default=lambda values: values)
-
-
-stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]))
 
 
 def stored_pair(first: Array, second: Array) -> tuple[Array, Array]:

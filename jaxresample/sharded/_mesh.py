@@ -7,7 +7,7 @@ XLA would put everything on every device, are written out with ``shard_map``.
 
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,14 @@ from jaxresample._checks.inputs import require_usable
 from jaxresample._checks.require import is_traced
 from jaxresample._schemes import strata
 from jaxresample._schemes.types import Scheme
+from jaxresample._types import Key, Particles, PyTree
 from jaxresample._xla.explicit import is_explicit
 from jaxresample.sharded._exchange import add_up, fetch
 from jaxresample.sharded._opaque import linear, unchecked
 from jaxresample.sharded._strata import local_ancestors
 
 T = TypeVar("T")
+Function = TypeVar("Function", bound=Callable[..., PyTree])
 
 _RULES = (
     (strata.systematic, strata.shared_offset),
@@ -51,7 +53,7 @@ def _require_mesh(mesh: Mesh, num_particles: int) -> None:
         )
 
 
-class Spread:
+class MeshLayout:
     """Particles split evenly over all the axes of a mesh.
 
     Inside the filter all axes are Auto, since Explicit ones would have the user's
@@ -63,20 +65,18 @@ class Spread:
         self.mesh, self.axes, self.size = mesh, mesh.axis_names, size
         self.auto = Mesh(mesh.devices, self.axes, (AxisType.Auto,) * len(self.axes))
 
-    def enclose(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def under_mesh(self, function: Function) -> Function:
         @functools.wraps(function)
-        def with_auto_axes(*args: Any, **kwargs: Any) -> Any:
+        def wrapped(*args: PyTree, **kwargs: PyTree) -> PyTree:
             with use_abstract_mesh(self.auto.abstract_mesh):
                 args, kwargs = self._to_auto((args, kwargs))
                 results = function(*args, **kwargs)
-            return jax.tree.map(
-                lambda x: self._from_auto(x, x.shape[:1] == (self.size,)), results
-            )
+            return self._from_auto(results, split=True)
 
-        return with_auto_axes
+        return cast(Function, wrapped)
 
-    def admit(self, state: Any) -> Any:
-        def moved(leaf: Any) -> Any:
+    def to_mesh(self, state: PyTree) -> PyTree:
+        def moved(leaf: PyTree) -> PyTree:
             if is_traced(leaf) or not isinstance(leaf, Array):
                 return leaf
             if leaf.sharding.device_set == set(self.mesh.devices.flat):
@@ -86,8 +86,8 @@ class Spread:
 
         return jax.tree.map(moved, state)
 
-    def adopt(self, function: Any, split: Collection[int] = ()) -> Any:
-        def adopted(*args: Any) -> Any:
+    def with_auto_axes(self, function: Function, split: Collection[int] = ()) -> Function:
+        def wrapped(*args: PyTree) -> PyTree:
             if not _closes_over_explicit(function, args):
                 return function(*args)
             # JAX will not mix the two kinds of array, and a closure cannot be converted.
@@ -96,12 +96,12 @@ class Spread:
                 results = function(*given)
             return self._to_auto(results)
 
-        return adopted if self.mesh.explicit_axes else function
+        return cast(Function, wrapped) if self.mesh.explicit_axes else function
 
-    def place(self, values: Any) -> Any:
+    def shard(self, values: PyTree) -> PyTree:
         return lax.with_sharding_constraint(values, NamedSharding(self.auto, P(self.axes)))
 
-    def draw(self, scheme: Scheme, key: Array, log_weights: Array, count: int) -> Any:
+    def draw(self, scheme: Scheme, key: Key, log_weights: Array, count: int) -> PyTree:
         named = getattr(scheme, "func", scheme)
         if named is sharded.systematic or named is sharded.stratified:
             raise TypeError(
@@ -114,8 +114,8 @@ class Spread:
             draw = functools.partial(local_ancestors, rule=rule)
             problem = key, lax.stop_gradient(log_weights)
             return unchecked(lambda: self._on_shards(draw, P())(*problem))
-        draw = self.adopt(lambda *problem: scheme(*problem, count))
-        return self._replicate(draw(key, self._replicate(log_weights)))
+        whole = self.with_auto_axes(lambda key, weights: scheme(key, weights, count))
+        return self._replicate(whole(key, self._replicate(log_weights)))
 
     def look_up(self, values: Array, ancestors: Array) -> Array:
         size = self.size // self.mesh.size
@@ -130,11 +130,13 @@ class Spread:
             return linear(forward, transpose, values, len(values))
         return unchecked(lambda: forward(values))
 
-    def copy(self, particles: Any, ancestors: Array) -> Any:
+    def copy(self, particles: Particles, ancestors: Array) -> Particles:
         index = as_ancestors(ancestors, self.size)
         return jax.tree.map(lambda leaf: self.look_up(leaf, index), particles)
 
-    def _on_shards(self, function: Callable[..., Array], first: Any = None) -> Any:
+    def _on_shards(
+        self, function: Callable[..., Array], first: P | None = None
+    ) -> Callable[..., Array]:
         """Maps a function of two arrays, both split unless ``first`` says otherwise."""
         split = P(self.axes)
         specs = split if first is None else first, split
@@ -151,16 +153,21 @@ class Spread:
         )
 
     def _from_auto(self, values: T, split: bool) -> T:
-        if not self.mesh.explicit_axes:
-            return values
-        spec = P(self.axes) if split else P()
-        return jax.sharding.reshard(values, NamedSharding(self.mesh, spec))
+        """Gives values the mesh's own types. ``split`` leaves of length N stay split."""
+
+        def convert(leaf: Array) -> Array:
+            spec = P(self.axes) if split and jnp.shape(leaf)[:1] == (self.size,) else P()
+            return jax.sharding.reshard(leaf, NamedSharding(self.mesh, spec))
+
+        return jax.tree.map(convert, values) if self.mesh.explicit_axes else values
 
 
-def _closes_over_explicit(function: Callable[..., Any], args: tuple[Any, ...]) -> bool:
+def _closes_over_explicit(
+    function: Callable[..., PyTree], args: tuple[PyTree, ...]
+) -> bool:
     """Whether a function uses an array that is typed by a mesh with Explicit axes."""
 
-    def off_mesh(value: Any) -> jax.ShapeDtypeStruct:
+    def off_mesh(value: PyTree) -> jax.ShapeDtypeStruct:
         aval = jax.typeof(value)
         return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 

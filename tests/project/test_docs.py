@@ -1,5 +1,6 @@
 """The manual's code runs, and covers every public name."""
 
+import dataclasses
 import doctest
 import inspect
 import re
@@ -73,6 +74,8 @@ def test_a_public_name_is_documented(name):
     text = PUBLIC[name].__doc__
     if name in FUNCTIONS:
         parts = inspect.signature(PUBLIC[name]).parameters
+    elif dataclasses.is_dataclass(PUBLIC[name]):
+        parts = [field.name for field in dataclasses.fields(PUBLIC[name])]
     else:
         parts = getattr(PUBLIC[name], "_fields", None) or PUBLIC[name].__members__
     assert [part for part in parts if f" {part}: " not in text] == []

@@ -19,6 +19,8 @@ LAYERS = [
     ["conditional", "interop"],
     ["sharded"],
     ["_smc"],
+    ["gradients", "summaries"],
+    ["_smoothing"],
     ["__init__"],
     ["study"],
 ]

@@ -35,6 +35,11 @@ def test_chosen_lineages_can_be_traced_alone():
     assert_array_equal(jax.jit(jr.trace_lineages)(HISTORY, jnp.array([2, 0])), expected)
 
 
+def test_one_index_gives_one_path_with_no_particle_axis():
+    heaviest = jnp.argmax(jnp.array([0.0, 0.0, 1.0]))
+    assert jr.trace_lineages(HISTORY, heaviest).tolist() == [12, 21, 32]
+
+
 @pytest.mark.parametrize("in_place", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.long
 def test_lineages_equal_the_paths_that_particles_carry(in_place):
@@ -77,10 +82,10 @@ def test_weighted_lineages_match_the_exact_smoother():
         (None, None, TypeError, "history=True"),
         (HISTORY, [3], ValueError, None),
         (HISTORY, [0.5], TypeError, "integers"),
-        (HISTORY, 0, ValueError, "vector"),
+        (HISTORY, [[0]], ValueError, "final must be one index or a vector"),
         (jax.tree.map(lambda leaf: leaf[None], HISTORY), None, ValueError, "vmap"),
     ],
-    ids=["none", "range", "float", "scalar", "batch"],
+    ids=["none", "range", "float", "matrix", "batch"],
 )
 def test_bad_arguments_are_named(history, final, error, message):
     with pytest.raises(error, match=message):

@@ -1,35 +1,50 @@
-"""Drawing ancestors from particles that have first been put in order."""
+"""``order=``: the scheme sees the weights of particles that have been put in order.
+
+Reference:
+    Gerber, Chopin and Whiteley (2019), Negative association, ordering and convergence of
+    resampling methods.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.sharding import Mesh
 
+from jaxresample._ancestry.survivors import replace_dead
 from jaxresample._checks.inputs import is_given
 from jaxresample._checks.require import require
-from jaxresample._smc.survivors import stand_ins
+from jaxresample._numerics.log_weights import nan_unless
+from jaxresample._types import Particles
+from jaxresample._xla.derivatives import detached
 from jaxresample._xla.indexing import add_at, take
 
-Order = Callable[[Any], Array]
+
+class Order(Protocol):
+    def __call__(self, particles: Particles, /) -> Array:
+        """A permutation of 0, ..., N - 1."""
 
 
-class Sorting(NamedTuple):
+class Ordered(NamedTuple):
     """Log-weights in the order that a scheme is to see them."""
 
     log_weights: Array
-    # From indices into those, to indices into the particles as the user saw them.
-    unsorted: Callable[[Array], Array] = lambda ancestors: ancestors
+    # Maps indices into those back to indices into the particles.
+    original_index: Callable[[Array], Array] = lambda ancestors: ancestors
     # Turns new log-weights into NaN if the order was no permutation.
-    vouched: Callable[[Array], Array] = lambda log_weights: log_weights
+    nan_if_invalid: Callable[[Array], Array] = lambda log_weights: log_weights
 
 
-def sorter(order: Order | None, mesh: Any = None) -> Callable[[Any, Array], Sorting]:
-    """Gives the `Sorting` of a weighted population."""
-    if not is_given(order, "order", "particles"):
-        return lambda particles, log_weights: Sorting(log_weights)
+Sort = Callable[[Particles, Array], Ordered]
+
+
+def sorter(order: Order | None, mesh: Mesh | None = None) -> Sort:
+    """Gives the function that orders the log-weights of a population."""
+    if order is None or not is_given(order, "order", "particles"):
+        return lambda particles, log_weights: Ordered(log_weights)
     if mesh is not None:
         raise ValueError(
             "order cannot be sharded, as sorting needs all the particles on one device. "
@@ -38,9 +53,9 @@ def sorter(order: Order | None, mesh: Any = None) -> Callable[[Any, Array], Sort
     return partial(_sort, order)
 
 
-def _sort(order: Any, particles: Any, log_weights: Array) -> Sorting:
+def _sort(order: Order, particles: Particles, log_weights: Array) -> Ordered:
     size = len(log_weights)
-    places = order(stand_ins(jax.tree.map(_constant, particles), log_weights))
+    places = order(replace_dead(detached(particles), log_weights))
     if getattr(places, "shape", None) != (size,) or not jnp.issubdtype(
         places.dtype, jnp.integer
     ):
@@ -56,12 +71,8 @@ def _sort(order: Any, particles: Any, log_weights: Array) -> Sorting:
         "order(particles) must return a permutation, but it does not hold {index} exactly "
         "once. Return jnp.argsort of one number for each particle.",
     )
-    return Sorting(
+    return Ordered(
         take(log_weights, places),
         partial(take, places),
-        lambda new: new + 0 * jnp.where(jnp.all(once), 0, jnp.inf).astype(new.dtype),
+        lambda new: new + nan_unless(jnp.all(once)).astype(new.dtype),
     )
-
-
-def _constant(leaf: Array) -> Array:
-    return lax.stop_gradient(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf

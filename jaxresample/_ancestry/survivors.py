@@ -1,0 +1,51 @@
+"""Keeping dead particles, those of weight zero, out of every result.
+
+Their weight alone does not: ``0 * NaN`` is NaN, in a sum and in a derivative.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxresample._types import Particles, PyTree
+from jaxresample._xla.control import indices
+from jaxresample._xla.indexing import take
+
+
+@jax.jit
+def reweigh(log_weights: Array, log_factors: Array) -> Array:
+    """``log_weights + log_factors``, in which the dead stay dead whatever their factor."""
+    return log_weights + jnp.where(log_weights == -jnp.inf, 0, log_factors)
+
+
+def replace_dead(particles: Particles, log_weights: Array) -> Particles:
+    """The particles, with a copy of a live one in place of each dead one."""
+    alive, donor = find_living(log_weights)
+    return select(alive, particles, particles_at(particles, donor))
+
+
+@jax.jit
+def find_living(log_weights: Array) -> tuple[Array, Array]:
+    """A flag for each live particle, and the index of one of them with shape (1,).
+
+    If none is alive then all count as alive, since their weights count as equal.
+    """
+    alive = log_weights != -jnp.inf
+    last = jnp.max(jnp.where(alive, indices(len(alive)), -1), keepdims=True)
+    return alive | (last < 0), jnp.maximum(last, 0)
+
+
+def particles_at(particles: Particles, index: Array | int) -> Particles:
+    """Indexes the first axis of every leaf, by indices that are known to be in range."""
+    return jax.tree.map(lambda leaf: take(leaf, jnp.asarray(index)), particles)
+
+
+def select(flags: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """``where`` along the first axis of every leaf. ``otherwise`` is broadcast."""
+    return jax.tree.map(lambda new, old: _select(flags, new, old), chosen, otherwise)
+
+
+@jax.jit
+def _select(flags: Array, chosen: Array, otherwise: Array) -> Array:
+    flags = lax.broadcast_in_dim(flags, chosen.shape, (0,))
+    return lax.select(flags, chosen, jnp.broadcast_to(otherwise, chosen.shape))

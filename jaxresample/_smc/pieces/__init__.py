@@ -1,0 +1,1 @@
+"""The options of the filter, each a piece that `loop.py` calls."""

@@ -1,0 +1,1 @@
+"""Paths through a filter's populations: lineages, backward sampling and particle Gibbs."""
