@@ -10,6 +10,7 @@ from jaxresample._ancestry.copying import copy_in_place, gather
 from jaxresample._ancestry.hilbert import hilbert_order
 from jaxresample._ancestry.permutation import permute
 from jaxresample._numerics.summaries import effective_sample_size, log_mean_weight
+from jaxresample._numerics.temperature import next_temperature
 from jaxresample._schemes.chopthin import chopthin
 from jaxresample._schemes.fearnhead_clifford import fearnhead_clifford
 from jaxresample._schemes.killing import killing
@@ -79,6 +80,7 @@ __all__ = [
     "metropolis",
     "metropolis_steps",
     "multinomial",
+    "next_temperature",
     "offspring_to_ancestors",
     "partial_rejection",
     "particle_filter",

@@ -178,7 +178,7 @@ def in_range(index: Numbers, name: str, size: int, start: Array | int = 0) -> Ar
 
 
 def as_log_weights(
-    log_weights: ArrayLike, axis_name: Hashable = None
+    log_weights: ArrayLike, axis_name: Hashable = None, name: str = "log_weights"
 ) -> tuple[Array, Offset]:
     """Log-weights as float32 or float64, and the offset that was taken out of them.
 
@@ -186,9 +186,9 @@ def as_log_weights(
     ``axis_name`` says that they are one device's part, in ``shard_map``.
     """
     if isinstance(log_weights, Array) and log_weights.dtype == np.float32:
-        return _as_rank_one(log_weights, "log_weights", least=1), 0.0
-    values = as_numbers(log_weights, "log_weights", masked=-np.inf)
-    values = _as_rank_one(values, "log_weights", least=1)
+        return _as_rank_one(log_weights, name, least=1), 0.0
+    values = as_numbers(log_weights, name, masked=-np.inf)
+    values = _as_rank_one(values, name, least=1)
     if axis_name is not None and is_traced(values) and _is_integer(values):
         return _from_integers(values, lax.pmax(jnp.max(values), axis_name))
     with jax.ensure_compile_time_eval():
@@ -197,6 +197,11 @@ def as_log_weights(
         if _is_integer(values):
             return _from_integers(values, jnp.max(values))
         return (values.astype(jnp.float32) if values.itemsize < 4 else values), 0.0
+
+
+def plus_offset(log_weights: Array, offset: Offset) -> Array:
+    """Puts back what `as_log_weights` took out. A plain call is spared adding 0."""
+    return log_weights + offset if isinstance(offset, Array) or offset else log_weights
 
 
 def _is_integer(values: Array) -> bool:
