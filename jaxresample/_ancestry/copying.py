@@ -1,56 +1,63 @@
 """Moving particles to the slots that an ancestry gives them."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jaxresample._ancestry.axes import Axes, split
+from jaxresample._ancestry.axes import count_particles as count_particles
 from jaxresample._ancestry.conversions import as_ancestors
-from jaxresample._checks.data import on_device
+from jaxresample._ancestry.in_place import overwrite, take_along
 from jaxresample._checks.inputs import as_vector
-from jaxresample._checks.require import require
-from jaxresample._xla.control import indices, while_any
-from jaxresample._xla.explicit import replicated, sharded_like
+from jaxresample._checks.require import readable, require
+from jaxresample._types import Numbers
+from jaxresample._xla.explicit import mesh_of, sharded_like, whole_along
 from jaxresample._xla.indexing import take
 
 Particles = TypeVar("Particles")
 
-_BLOCKS = 64
 
-
-def gather(particles: Particles, ancestors: ArrayLike) -> Particles:
+def gather(particles: Particles, ancestors: ArrayLike, *, axes: Axes = 0) -> Particles:
     """Copies each slot's ancestor into a new population.
 
     Args:
-        particles: A pytree whose leaves all have a leading axis of length N.
+        particles: A pytree of arrays, each with a particle axis of length N.
         ancestors: M indices below N.
+        axes: Which axis that is: an int, or a prefix of the pytree, as ``in_axes`` is for
+            ``jax.vmap``. None marks leaves that all particles share, which are returned
+            as they are.
 
     Returns:
-        The same pytree with a leading axis of length M.
+        The same pytree with particle axes of length M.
 
     Example:
         >>> jaxresample.gather({"x": jnp.array([10, 20, 30])}, [2, 2, 0, 1])
         {'x': Array([30, 30, 10, 20], dtype=int32)}
+        >>> jaxresample.gather((jnp.array([[10, 20]]), "shared"), [1, 1], axes=(1, None))
+        (Array([[20, 20]], dtype=int32), 'shared')
     """
-    num_particles = count_particles(particles)
-    if num_particles is None:
+    leaves, layout = split(particles, axes)
+    if layout.size is None:
         return particles
-    index = as_ancestors(ancestors, num_particles)
-    return _for_leaves(take, particles, index)
+    index = as_ancestors(ancestors, layout.size)
+    return layout.join(copy_leaves(leaves, index, layout.axes))
 
 
-def copy_in_place(particles: Particles, ancestors: ArrayLike) -> Particles:
+def copy_in_place(
+    particles: Particles, ancestors: ArrayLike, *, axes: Axes = 0
+) -> Particles:
     """Does what `gather` does, without a second buffer.
 
     The memory is saved where XLA may overwrite ``particles``: in the carry of a
     loop, or as a donated argument of ``jax.jit``.
 
     Args:
-        particles: A pytree whose leaves all have a leading axis of length N.
+        particles: A pytree of arrays, each with a particle axis of length N.
         ancestors: N indices that have been through `permute`.
+        axes: As for `gather`.
 
     Returns:
         The same pytree, resampled.
@@ -63,64 +70,54 @@ def copy_in_place(particles: Particles, ancestors: ArrayLike) -> Particles:
     Reference:
         Murray, Lee and Jacob (2016), section 2.3.
     """
+    leaves, layout = split(particles, axes)
     size = len(as_vector(ancestors, "ancestors", integer=True))
-    if count_particles(particles) not in (size, None):
+    if layout.size not in (size, None):
         raise ValueError(
-            f"copy_in_place needs one ancestor for each of the "
-            f"{count_particles(particles)} particles, got {size}. Use gather to change "
-            "their number."
+            f"copy_in_place needs one ancestor for each of the {layout.size} particles, "
+            f"got {size}. Use gather to change their number, or axes if the particle axis "
+            "is another."
         )
-    with jax.ensure_compile_time_eval():
-        index = jnp.asarray(as_ancestors(ancestors, size))
+    index = as_ancestors(ancestors, size)
     require(
-        lambda: take(index, index) == index,
+        lambda: _keeps_its_slot(readable(index)),
         "ancestors[{index}] is a particle that does not keep its own slot, so it could "
         "be overwritten before it is read. Call permute(ancestors) first.",
     )
-    return _for_leaves(_overwrite, particles, index)
+    return layout.join(copy_leaves(leaves, index, layout.axes, in_place=True))
 
 
-def count_particles(particles: Any) -> int | None:
-    """The length of the leading axis that all leaves share, or None if there are none."""
-    shapes = {
-        f"particles{jax.tree_util.keystr(path)}": tuple(getattr(leaf, "shape", ()))
-        for path, leaf in jax.tree.leaves_with_path(particles)
-    }
-    lengths = {shape[:1] for shape in shapes.values()}
-    if len(lengths) > 1 or () in lengths:
-        raise ValueError(
-            "Every leaf of particles must be an array with the same leading axis, one "
-            f"entry for each particle; got shapes {dict(list(shapes.items())[:8])}. "
-            "Keep shared values outside, and pass an array in place of a list of numbers."
-        )
-    return lengths.pop()[0] if lengths else None
+def copy_leaves(
+    leaves: list[Array], ancestors: Array, axes: tuple[int, ...], in_place: bool = False
+) -> list[Array]:
+    """`gather` or `copy_in_place` on checked arguments, with an axis for each leaf."""
+    return [
+        _copy(leaf, ancestors, axis, in_place)
+        for leaf, axis in zip(leaves, axes, strict=True)
+    ]
 
 
-def _for_leaves(copy: Callable[..., Array], particles: Any, ancestors: Array) -> Any:
-    leaves = on_device(particles, "particles")
-    return jax.tree.map(lambda x: sharded_like(copy(replicated(x), ancestors), x), leaves)
+def _keeps_its_slot(index: Numbers) -> Numbers:
+    return (take(index, index) if isinstance(index, Array) else index[index]) == index
 
 
-@jax.custom_jvp
-@jax.jit
-def _overwrite(leaf: Array, ancestors: Array) -> Array:
-    size = len(leaf)
-    block = -(-size // _BLOCKS)
-    end = jnp.where(jnp.all(ancestors == indices(size)), 0, jnp.int32(size))
+@jax.jit(static_argnames=("axis", "in_place"))
+def _copy(leaf: Array, ancestors: Array, axis: int, in_place: bool) -> Array:
+    with mesh_of(leaf):
+        whole = whole_along(leaf, axis)
+        copy = _overwrite if in_place else take_along
+        return sharded_like(copy(whole, ancestors, axis), leaf)
 
-    # Copying a block twice is harmless, since the sources never change.
-    def copy_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        done, leaf = state
-        start = jnp.minimum(done, size - block)
-        rows = take(leaf, lax.dynamic_slice_in_dim(ancestors, start, block))
-        return start + block, lax.dynamic_update_slice_in_dim(leaf, rows, start, 0)
 
-    return while_any(lambda state: state[0] < end, copy_block, (jnp.int32(0), leaf))[1]
+_overwrite = jax.custom_jvp(overwrite, nondiff_argnums=(2,))
 
 
 @_overwrite.defjvp
-def _overwrite_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Any]:
+def _overwrite_jvp(
+    axis: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     # Transposing the loop would pass over the whole population once for each block.
     (leaf, ancestors), (tangent, _) = primals, tangents
     moves = jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return _overwrite(leaf, ancestors), take(tangent, ancestors) if moves else tangent
+    new = _overwrite(leaf, ancestors, axis)
+    return new, take_along(tangent, ancestors, axis) if moves else tangent

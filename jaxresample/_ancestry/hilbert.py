@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxresample._ancestry.copying import count_particles
+from jaxresample._ancestry.axes import count_particles
 from jaxresample._checks.inputs import as_size
 from jaxresample._types import Numbers, Particles
 from jaxresample._xla.control import indices, kernel, varying_like

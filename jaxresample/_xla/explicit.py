@@ -21,6 +21,21 @@ def replicated(values: Numbers) -> Numbers:
     return reshard(values, _sharding(values).update(spec=PartitionSpec()))
 
 
+def whole_along(values: Array, axis: int) -> Array:
+    """`replicated` along one axis. The others stay split as they are."""
+    if axis in whole_axes(values):
+        return values
+    spec = [
+        None if at == axis else x for at, x in enumerate(jax.typeof(values).sharding.spec)
+    ]
+    return reshard(values, _sharding(values).update(spec=PartitionSpec(*spec)))
+
+
+def whole_axes(values: Array) -> list[int]:
+    """The axes along which the type of the values does not split them."""
+    return [at for at, names in enumerate(jax.typeof(values).sharding.spec) if not names]
+
+
 def sharded_like(new: Array, old: Array) -> Array:
     """``new`` split as the type of ``old`` says, if they have the same shape."""
     alike = _is_split(old) and new.shape == old.shape

@@ -1,0 +1,116 @@
+"""Which axis of each leaf runs over the particles, and which leaves they all share."""
+
+import operator
+from typing import NamedTuple, TypeAlias
+
+import jax
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxresample._checks.data import is_on_host, on_device
+from jaxresample._types import Particles, PyTree, Unchecked
+
+# A prefix of the particles' pytree. Each entry is an axis, or None for shared leaves.
+Axes: TypeAlias = PyTree
+
+
+class Layout(NamedTuple):
+    """The user's pytree, less the leaves that have a particle axis."""
+
+    structure: PyTreeDef
+    # For each leaf its particle axis, counted from 0, or None if it is shared.
+    leaf_axes: tuple[int | None, ...]
+    shared: list[Unchecked]
+    # The number of particles, or None if every leaf is shared.
+    size: int | None
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The particle axis of each leaf that has one."""
+        return tuple(axis for axis in self.leaf_axes if axis is not None)
+
+    def join(self, leaves: list[Array]) -> Particles:
+        """The pytree with these leaves between the shared ones. It undoes `split`."""
+        own, shared = iter(leaves), iter(self.shared)
+        return self.structure.unflatten(
+            next(shared if axis is None else own) for axis in self.leaf_axes
+        )
+
+
+def split(particles: Particles, axes: Axes) -> tuple[list[Array], Layout]:
+    """The leaves that have a particle axis, as JAX arrays, and all the rest."""
+    leaves, structure = jax.tree.flatten(particles)
+    given = _for_each_leaf(axes, particles)
+    size = _common_length(particles, given, _ADVICE_ON_AXES)
+    pairs = list(zip(leaves, given, strict=True))
+    leaf_axes = tuple(None if axis is None else axis % leaf.ndim for leaf, axis in pairs)
+    shared = [leaf for leaf, axis in pairs if axis is None]
+    own = [leaf for leaf, axis in pairs if axis is not None]
+    if is_on_host(own):
+        # In the user's own pytree, so that a message can name the leaf.
+        named = structure.unflatten(None if axis is None else leaf for leaf, axis in pairs)
+        own = jax.tree.leaves(on_device(named, "particles"))
+    return own, Layout(structure, leaf_axes, shared, size)
+
+
+def count_particles(particles: Particles) -> int | None:
+    """The length of the leading axis that all leaves share, or None if there are none."""
+    return _common_length(particles, _for_each_leaf(0, particles), _ADVICE)
+
+
+_ADVICE = "Keep shared values outside"
+_ADVICE_ON_AXES = (
+    "Give each leaf's particle axis in axes, with None for a leaf that all particles share"
+)
+
+
+def _for_each_leaf(axes: Axes, particles: Particles) -> list[int | None]:
+    entries, prefix = jax.tree.flatten(axes, is_leaf=lambda entry: entry is None)
+    try:
+        subtrees = prefix.flatten_up_to(particles)
+    except ValueError:
+        raise ValueError(
+            "axes must be an int, or a prefix of the pytree of particles as in_axes is "
+            f"for jax.vmap; got {axes!r} for {jax.tree.structure(particles)}."
+        ) from None
+    return [
+        axis
+        for axis, subtree in zip(map(_as_axis, entries), subtrees, strict=True)
+        for _ in jax.tree.leaves(subtree)
+    ]
+
+
+def _as_axis(entry: Unchecked) -> int | None:
+    if entry is None:
+        return None
+    if isinstance(entry, bool | jax.core.Tracer) or not hasattr(entry, "__index__"):
+        raise TypeError(
+            f"axes must hold Python ints and None, got {entry!r}. Under jax.jit, bind axes "
+            "with functools.partial."
+        )
+    return operator.index(entry)
+
+
+def _common_length(particles: Particles, axes: list[int | None], advice: str) -> int | None:
+    shapes = [tuple(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(particles)]
+    lengths = {
+        at: shape[axis] if -len(shape) <= axis < len(shape) else None
+        for at, (shape, axis) in enumerate(zip(shapes, axes, strict=True))
+        if axis is not None
+    }
+    # One leaf of each length is enough to show the mistake.
+    examples = {length: at for at, length in reversed(lengths.items())}
+    if len(examples) <= 1 and None not in examples:
+        return next(iter(examples), None)
+    paths = [path for path, _ in jax.tree.leaves_with_path(particles)]
+    found = ", ".join(
+        f"axis {axes[at]} of particles{jax.tree_util.keystr(paths[at])} with shape "
+        f"{shapes[at]}"
+        for at in sorted(examples.values())[:8]
+    )
+    which = "particle" if any(axes) else "leading"
+    raise ValueError(
+        f"Every leaf of particles must be an array with the same {which} axis, one entry "
+        f"for each particle; got {found}. {advice}, and pass an array in place of a list "
+        "of numbers."
+    )
