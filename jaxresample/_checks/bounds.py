@@ -13,7 +13,7 @@ from jaxresample._types import Numbers, Offset
 
 def with_bound(
     log_weights: ArrayLike, bound: ArrayLike, name: str, above_all: bool = False
-) -> tuple[Array, Offset, Array]:
+) -> tuple[Array, Offset, Numbers]:
     """`as_log_weights`, and the bound less the same offset.
 
     ``above_all`` says that the bound is meant to be at least the largest log-weight, so
@@ -21,9 +21,9 @@ def with_bound(
     """
     checked, offset = as_log_weights(log_weights)
     given = as_numbers(log_weights, "log_weights", masked=-np.inf)
-    value = as_scalar(bound, name)
+    value = readable(as_scalar(bound, name))
     message = f"{name} must be a number, got NaN or -inf."
-    checked = require(lambda: readable(value) > -np.inf, message, of=checked)
+    checked = require(lambda: value > -np.inf, message, of=checked)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         # An offset is the largest of the given values, but rounded to a float.
         if isinstance(offset, Array):
@@ -37,11 +37,11 @@ def with_bound(
     return checked, offset, gap
 
 
-def _difference(value: Numbers, origin: Numbers, dtype: DTypeLike) -> Array:
+def _difference(value: Numbers, origin: Numbers, dtype: DTypeLike) -> Numbers:
     """``value - origin``, right to the last digits however large the two are."""
     if not isinstance(value, Array) and not isinstance(origin, Array):
         gap = np.longdouble(value) - np.longdouble(origin)
-        return jnp.asarray(np.asarray(max(gap, np.finfo(dtype).min), dtype))
+        return np.asarray(max(gap, np.finfo(dtype).min), dtype)
     (head, tail), (origin_head, origin_tail) = _in_two_floats(value), _in_two_floats(origin)
     # Without the barrier XLA adds the constants first, and the tail is lost.
     gap = lax.optimization_barrier(jnp.asarray(head - origin_head))

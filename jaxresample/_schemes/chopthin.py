@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
+from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar, plus_offset
 from jaxresample._checks.require import require
 from jaxresample._numerics.elementary import log
 from jaxresample._numerics.fixed_point import coarse_total, scale_bits, to_fixed
@@ -62,7 +62,7 @@ def chopthin(
         "max_ratio must be at least 4. For equal weights use jaxresample.systematic.",
     )
     ancestors, new = _chopthin(key, log_weights, num_samples, ratio)
-    return Weighted(ancestors, new + offset)
+    return Weighted(ancestors, plus_offset(new, offset))
 
 
 @jax.jit(static_argnames="num_samples")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._checks.inputs import as_log_weights, as_problem
+from jaxresample._checks.inputs import as_log_weights, as_problem, plus_offset
 from jaxresample._numerics.elementary import exp, log
 from jaxresample._numerics.fixed_point import coarse_total, scale_bits, to_fixed
 from jaxresample._numerics.thresholds import capping_threshold, over_binade, smallest
@@ -51,7 +51,7 @@ def fearnhead_clifford(
     """
     log_weights, offset = as_log_weights(log_weights)
     ancestors, new = _fearnhead_clifford(*as_problem(key, log_weights, num_samples))
-    return Weighted(ancestors, new + offset)
+    return Weighted(ancestors, plus_offset(new, offset))
 
 
 @jax.jit(static_argnames="num_samples")

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxresample._checks.bounds import with_bound
 from jaxresample._checks.inputs import as_problem
-from jaxresample._checks.require import is_traced, require
+from jaxresample._checks.require import is_traced, readable, require
 from jaxresample._numerics.log_weights import peak, shifted
 from jaxresample._random.bits import unhashed_seed
 from jaxresample._schemes import chains
@@ -61,7 +61,10 @@ def rejection(
     elif bound is not None:
         checked = require(
             # A user's loop may start from log-weights of 0, which any bound leaves equal.
-            lambda: ~(checked > bound) | (is_traced(checked) and jnp.all(checked == 0)),
+            lambda: (
+                ~(readable(checked) > bound)
+                | (is_traced(checked) and jnp.all(checked == 0))
+            ),
             "log_weights[{index}] is above log_max_weight. Raise the bound, or use "
             "partial_rejection, which caps the weights and corrects for it.",
             of=checked,

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._checks.bounds import with_bound
-from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar
+from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar, plus_offset
 from jaxresample._checks.require import require
 from jaxresample._numerics.log_weights import less, peak, shifted
 from jaxresample._numerics.mixture import cumulative_mixture
@@ -52,7 +52,7 @@ def partial_rejection(
     log_weights, offset, cap = with_bound(log_weights, log_cap, "log_cap")
     key, log_weights, num_samples = as_problem(key, log_weights, num_samples)
     ancestors, new = _partial_rejection(key, log_weights, num_samples, cap)
-    return Weighted(ancestors, new + offset)
+    return Weighted(ancestors, plus_offset(new, offset))
 
 
 def soft(
@@ -93,7 +93,7 @@ def soft(
     message = "alpha must be between 0 and 1."
     log_weights = require(lambda: (share >= 0) & (share <= 1), message, of=log_weights)
     ancestors, new = _soft(key, log_weights, num_samples, share)
-    return Weighted(ancestors, new + offset)
+    return Weighted(ancestors, plus_offset(new, offset))
 
 
 @jax.jit(static_argnames="num_samples")
