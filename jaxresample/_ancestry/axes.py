@@ -32,8 +32,8 @@ class Layout(NamedTuple):
     def join(self, leaves: list[Array]) -> Particles:
         """The pytree with these leaves between the shared ones. It undoes `split`."""
         own, shared = iter(leaves), iter(self.shared)
-        return self.structure.unflatten(
-            next(shared if axis is None else own) for axis in self.leaf_axes
+        return jax.tree.unflatten(
+            self.structure, [next(shared if a is None else own) for a in self.leaf_axes]
         )
 
 
@@ -67,7 +67,7 @@ _ADVICE_ON_AXES = (
 def _for_each_leaf(axes: Axes, particles: Particles) -> list[int | None]:
     entries, prefix = jax.tree.flatten(axes, is_leaf=lambda entry: entry is None)
     try:
-        subtrees = prefix.flatten_up_to(particles)
+        subtrees = prefix.flatten_up_to(particles)  # type: ignore[attr-defined]
     except ValueError:
         raise ValueError(
             "axes must be an int, or a prefix of the pytree of particles as in_axes is "

@@ -2,6 +2,7 @@
 
 import math
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -111,11 +112,17 @@ def _sort(keys: Array, index_bits: int) -> tuple[Array, Array]:
 
 
 def _ranks(keys: Array, index_bits: int) -> Array:
-    """How many keys of its row lie strictly below each."""
-    ordered, origins = jax.vmap(lambda row: _sort(row, index_bits))(keys)
+    """How many keys of its coordinate lie strictly below each."""
+    ordered, origins = jax.vmap(lambda coordinate: _sort(coordinate, index_bits))(keys)
     starts = jnp.where(ordered != jnp.roll(ordered, 1, 1), indices(keys.shape[1])[None], 0)
-    ranks, rows = lax.cummax(starts, 1), indices(len(keys))[:, None]
-    return jnp.zeros_like(origins).at[rows, origins].set(ranks, unique_indices=True)
+    ranks, axes = lax.cummax(starts, 1), indices(len(keys))[:, None]
+    return jnp.zeros_like(origins).at[axes, origins].set(ranks, unique_indices=True)
+
+
+class _Descent(NamedTuple):
+    distance: Array
+    entry: Array
+    turn: Array
 
 
 def _distance(cells: Array, levels: int) -> Array:
@@ -125,14 +132,16 @@ def _distance(cells: Array, levels: int) -> Array:
     copy of itself, reflected to start at the corner ``entry`` and with its axes rotated
     by ``turn`` (Hamilton and Rau-Chaplin 2008, Compact Hilbert indices).
     """
-    d, rows = len(cells), list(cells)
+    d, coordinates = len(cells), list(cells)
 
     def rotate_right(word: Array, by: Array) -> Array:
         return ((word >> by) | (word << (d - by))) & jnp.uint32(2**d - 1)
 
-    def descend(level: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def descend(level: Array, state: _Descent) -> _Descent:
         distance, entry, turn = state
-        bits = [(row >> (levels - 1 - level) & 1) << axis for axis, row in enumerate(rows)]
+        bits = [
+            (x >> (levels - 1 - level) & 1) << axis for axis, x in enumerate(coordinates)
+        ]
         corner = sum(bits[1:], bits[0])
         place = rotate_right(corner ^ entry, turn)
         for step in range((d - 1).bit_length()):  # undoes the Gray code
@@ -143,8 +152,8 @@ def _distance(cells: Array, levels: int) -> Array:
         ones = lax.population_count(odd & ~(odd + 1))
         turn += jnp.where((place == 0) | (ones == d), 0, ones) + 1
         turn = jnp.where(turn < d, turn, turn - d)
-        return (distance << d) | place.astype(jnp.uint64), entry, turn
+        return _Descent((distance << d) | place.astype(jnp.uint64), entry, turn)
 
     zero = varying_like(jnp.zeros(cells.shape[1], jnp.uint32), cells)
-    state = zero.astype(jnp.uint64), zero, zero + 1
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(levels), descend, state)[0]
+    state = _Descent(zero.astype(jnp.uint64), zero, zero + 1)
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(levels), descend, state).distance

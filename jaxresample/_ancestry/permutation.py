@@ -1,6 +1,6 @@
 """Reordering an ancestry so that every survivor keeps its own slot."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -76,18 +76,24 @@ def _parallel(ancestors: Array) -> Array:
     return take(ancestors, claims)
 
 
+class _Swapping(NamedTuple):
+    ancestors: Array
+    slot: Array
+    # ancestors[slot] and ancestors[parent]. Reading them beside the writes would make XLA
+    # copy the whole vector on every trip.
+    parent: Array
+    occupant: Array
+
+
 @kernel()
 def _serial(ancestors: Array) -> Array:
     size = len(ancestors)
-    State = tuple[Array, Array, Array, Array]
 
-    # The two entries ride in the state: read beside the writes, they make XLA copy
-    # the whole vector on every trip.
-    def look_at(a: Array, i: Array) -> State:
+    def look_at(a: Array, i: Array) -> _Swapping:
         parent = take(a, jnp.minimum(i, size - 1))
-        return a, i, parent, take(a, parent)
+        return _Swapping(a, i, parent, take(a, parent))
 
-    def swap_or_advance(state: State) -> State:
+    def swap_or_advance(state: _Swapping) -> _Swapping:
         a, i, parent, occupant = state
         swap = occupant != parent
         here = jnp.minimum(i, size - 1)
@@ -96,4 +102,4 @@ def _serial(ancestors: Array) -> Array:
         return look_at(a, jnp.where(swap, i, here + 1))
 
     start = look_at(ancestors, jnp.int32(0))
-    return while_any(lambda state: state[1] < size, swap_or_advance, start)[0]
+    return while_any(lambda state: state.slot < size, swap_or_advance, start).ancestors

@@ -42,13 +42,14 @@ def _difference(value: Numbers, origin: Numbers, dtype: DTypeLike) -> Numbers:
     if not isinstance(value, Array) and not isinstance(origin, Array):
         gap = np.longdouble(value) - np.longdouble(origin)
         return np.asarray(max(gap, np.finfo(dtype).min), dtype)
-    (head, tail), (origin_head, origin_tail) = _in_two_floats(value), _in_two_floats(origin)
+    (head, tail), (origin_head, origin_tail) = _head_and_tail(value), _head_and_tail(origin)
     # Without the barrier XLA adds the constants first, and the tail is lost.
     gap = lax.optimization_barrier(jnp.asarray(head - origin_head))
     return (gap + (tail - origin_tail)).astype(dtype)
 
 
-def _in_two_floats(value: Numbers) -> tuple[Numbers, Numbers]:
+def _head_and_tail(value: Numbers) -> tuple[Numbers, Numbers]:
+    """Two floats whose sum is the value, which one float may be too short to hold."""
     real = jax.dtypes.canonicalize_dtype(float)
     if not isinstance(value, Array):
         head = np.asarray(value, real)

@@ -1,4 +1,4 @@
-"""The one door for data: it means what the user meant, or is refused with the reason."""
+"""Turns a data set into arrays and flags, or says why it cannot be used."""
 
 import numbers
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jaxresample._checks.narrowing import narrowed, warn
 from jaxresample._types import Data, Numbers, PyTree, Row, Unchecked
 
 _SCALARS = (bool, int, float, complex)
-_TAKEN_IN = (Array, jax.ShapeDtypeStruct)
+_JAX_TYPES = (Array, jax.ShapeDtypeStruct)
 
 
 def as_rows(data: Unchecked, observed: Unchecked) -> tuple[Data, Array | None, int]:
@@ -49,7 +49,7 @@ def unmasked_rows(data: Unchecked) -> np.ndarray | None:
 
 def as_row(data_t: Unchecked, observed: Unchecked) -> tuple[Row, Array | None]:
     """One row of data and its flag, as `as_rows` would have them."""
-    if observed is None and all(map(_is_harmless, jax.tree.leaves(data_t))):
+    if observed is None and all(map(_needs_no_check, jax.tree.leaves(data_t))):
         return data_t, None
     flag = None if observed is None else _as_flags(observed)
     if flag is not None and flag.shape != ():
@@ -84,8 +84,8 @@ def as_columns(tree: Unchecked, name: str) -> PyTree:
 
 
 def is_on_host(tree: PyTree) -> bool:
-    """Whether a pytree holds anything that JAX has yet to take in."""
-    return not all(isinstance(x, _TAKEN_IN) for x in jax.tree.leaves(tree))
+    """Whether a pytree holds anything but JAX's own arrays."""
+    return not all(isinstance(x, _JAX_TYPES) for x in jax.tree.leaves(tree))
 
 
 def on_device(tree: PyTree, name: str) -> PyTree:
@@ -122,10 +122,10 @@ def _warn_if_rows(where: str, items: list[Unchecked]) -> None:
         )
 
 
-def _is_harmless(leaf: Unchecked) -> bool:
+def _needs_no_check(leaf: Unchecked) -> bool:
     """Whether JAX may take a leaf as it is. Asking first halves a small step's time."""
     small = isinstance(leaf, int | float | np.float32) and -(2**24) < leaf < 2**24
-    return bool(small) or isinstance(leaf, _TAKEN_IN)
+    return bool(small) or isinstance(leaf, _JAX_TYPES)
 
 
 def _as_leaf(where: str, leaf: Unchecked) -> Numbers:
@@ -138,7 +138,7 @@ def _as_leaf(where: str, leaf: Unchecked) -> Numbers:
 
 def _as_array(where: str, leaf: Unchecked) -> Numbers:
     """A JAX array as it is, and all else as a NumPy array of numbers."""
-    if isinstance(leaf, _TAKEN_IN):
+    if isinstance(leaf, _JAX_TYPES):
         return leaf
     items = jax.tree.leaves(leaf) if isinstance(leaf, list) else []
     if any(isinstance(item, jax.core.Tracer) for item in items):
@@ -199,12 +199,12 @@ def _narrow_and_unmask(
     flags = None if flags is None else flags.astype(bool)
     leaves = jax.tree.leaves(data)
     # Rows that the user has already flagged as missing may hold any mask.
-    seen = np.ones(shape, bool)
+    observed = np.ones(shape, bool)
     if any(map(np.ma.isMaskedArray, leaves)):
         if flags is not None and not isinstance(flags, jax.core.Tracer):
-            seen = np.asarray(flags)
+            observed = np.asarray(flags)
         present = ~np.all([_rows_where(np.all, leaf, shape) for leaf in leaves], 0)
-        _map_named(lambda where, x: _refuse_mask(where, x, seen & present), data, name)
+        _map_named(lambda where, x: _refuse_mask(where, x, observed & present), data, name)
         flags = present if flags is None else flags & present
 
     def convert(where: str, leaf: Numbers) -> Numbers:
@@ -212,12 +212,12 @@ def _narrow_and_unmask(
             return leaf
         if not np.ma.is_masked(leaf):
             return narrowed(np.asarray(leaf), where, series=bool(shape))
-        hidden = np.ma.getmaskarray(leaf)
+        masked = np.ma.getmaskarray(leaf)
         plain = np.ma.getdata(leaf)
         kept = plain[~_rows_where(np.any, leaf, shape)]
         dtype = narrowed(kept, where, series=True).dtype
         # NaN makes a model that reads a missing row fail openly.
-        blank = hidden & seen.reshape(shape + (1,) * (leaf.ndim - len(shape)))
+        blank = masked & observed.reshape(shape + (1,) * (leaf.ndim - len(shape)))
         values = np.where(blank, np.nan, plain) if dtype.kind in "fc" else plain
         with np.errstate(over="ignore"):
             return values.astype(dtype)

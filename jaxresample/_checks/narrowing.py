@@ -33,7 +33,7 @@ def narrowed(values: np.ndarray, name: str, series: bool) -> np.ndarray:
                     f"{name} holds {values[narrow != values][0]}, which {narrow.dtype} "
                     f"cannot. Subtract an origin or use a larger unit, {_X64}"
                 )
-        elif narrow.dtype == np.float32 and _is_harmed(values, narrow, series):
+        elif narrow.dtype == np.float32 and _is_too_coarse(values, narrow, series):
             warn(
                 f"{name} is {values.dtype}, and float32 is too coarse for its values or "
                 "their differences. Subtract an origin, as in t - t[0], or change the "
@@ -54,8 +54,8 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level + 1)
 
 
-def _is_harmed(wide: np.ndarray, narrow: np.ndarray, series: bool) -> bool:
-    """Whether rounding changes what the numbers say. It never does for measurements."""
+def _is_too_coarse(wide: np.ndarray, narrow: np.ndarray, series: bool) -> bool:
+    """Whether float32 loses what matters, such as the gaps between large times."""
     overflows = np.any(np.isinf(narrow) & np.isfinite(wide))
     vanishes = series and np.any(wide) and np.max(abs(wide)) < np.finfo(np.float32).tiny
     if overflows or vanishes:
@@ -69,8 +69,8 @@ def _is_harmed(wide: np.ndarray, narrow: np.ndarray, series: bool) -> bool:
     error = abs(np.diff(narrow.astype(float), axis=0) - steps)
     # Smaller steps are the rounding errors of float64 itself.
     real = abs(steps) > np.minimum(1e-9 * abs(wide[1:]), 1e-7)
-    blurred = np.sum(real & (error > 0.1 * abs(steps)), 0) > np.sum(real, 0) / 4
+    many_steps_wrong = np.sum(real & (error > 0.1 * abs(steps)), 0) > np.sum(real, 0) / 4
     # In a column that runs one way, as times do, each single step matters.
-    one_way = ~np.any(steps < 0, 0) | ~np.any(steps > 0, 0)
-    spoilt = np.any(error > 0.01 * np.maximum(abs(steps), 1), 0)
-    return bool(np.any(blurred | (one_way & spoilt)))
+    monotonic = ~np.any(steps < 0, 0) | ~np.any(steps > 0, 0)
+    any_step_wrong = np.any(error > 0.01 * np.maximum(abs(steps), 1), 0)
+    return bool(np.any(many_steps_wrong | (monotonic & any_step_wrong)))

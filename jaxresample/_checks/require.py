@@ -8,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._types import Numbers
-from jaxresample._xla.quiet_checks import check, tied
+from jaxresample._xla.quiet_checks import check, tie_to_check
 
 # Reading this many numbers from a device costs about as much as reading one.
-_FEW = 2**14
+_CHEAP_TO_READ = 2**14
 
 
 def is_traced(value: object) -> bool:
@@ -23,7 +23,7 @@ def readable(values: Numbers) -> Numbers:
     """Concrete values as NumPy's if that is cheap, so that tests compile nothing."""
     if is_traced(values) or not isinstance(values, Array):
         return values
-    if values.size > _FEW:
+    if values.size > _CHEAP_TO_READ:
         device, *others = values.devices()
         if others or device.platform != "cpu":
             return values
@@ -49,4 +49,4 @@ def require(
     if not holds.size:
         return of
     check(holds, message, start)
-    return tied(message, of, holds, start) if is_traced(of) else of
+    return tie_to_check(message, of, holds, start) if is_traced(of) else of

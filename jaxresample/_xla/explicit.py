@@ -43,7 +43,7 @@ def sharded_like(new: Array, old: Array) -> Array:
 
 
 def zeros_along(values: Array) -> Array:
-    """A zero for each row, split as the type of the rows says."""
+    """A zero for each entry of the first axis, split as that axis is."""
     if not _is_split(values):
         return jnp.zeros(len(values))
     sharding = jax.typeof(values).sharding

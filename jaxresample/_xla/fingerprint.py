@@ -15,7 +15,7 @@ MAX_BYTES = 2**20
 # programs that are run as they stand are compared, so the rules are left out.
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 # A kernel's jaxpr is the same object in each trace, so it is read once.
-_known: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
+_fingerprints: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
 class NoFingerprint(Exception):
@@ -27,7 +27,7 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
 
     The jaxpr's own constants count as inputs. Those of a jaxpr inside it count by value.
     """
-    if (known := _known.get(jaxpr)) is not None:
+    if (known := _fingerprints.get(jaxpr)) is not None:
         return known
     numbers: dict[Var, int] = {}
 
@@ -36,7 +36,10 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
 
     def use(atoms: Iterable[Var | Literal]) -> Hashable:
         return tuple(
-            [(_of(x.val), x.aval) if isinstance(x, Literal) else numbers[x] for x in atoms]
+            [
+                (_of_value(x.val), x.aval) if isinstance(x, Literal) else numbers[x]
+                for x in atoms
+            ]
         )
 
     inputs = define([*jaxpr.constvars, *jaxpr.invars])
@@ -45,7 +48,7 @@ def fingerprint(jaxpr: Jaxpr) -> Hashable:
         for eqn in jaxpr.eqns
     ]
     # A frozenset remembers its hash. A tuple would hash every kernel again on each call.
-    _known[jaxpr] = whole = frozenset([(inputs, tuple(body), use(jaxpr.outvars))])
+    _fingerprints[jaxpr] = whole = frozenset([(inputs, tuple(body), use(jaxpr.outvars))])
     return whole
 
 
@@ -54,28 +57,28 @@ def _parameters(eqn: JaxprEqn) -> Hashable:
         raise NoFingerprint
     has_rules = eqn.primitive.name in _WITH_RULES
     return tuple(
-        (name, _of(value))
+        (name, _of_value(value))
         for name, value in eqn.params.items()
         if not has_rules or isinstance(value, Jaxpr | ClosedJaxpr)
     )
 
 
-def _of(value: object) -> Hashable:
+def _of_value(value: object) -> Hashable:
     """The fingerprint of a literal or a parameter."""
     if value is None or type(value) in (bool, int, str):
         return type(value), value
     if isinstance(value, tuple | list):
-        return tuple(map(_of, value))
+        return tuple(map(_of_value, value))
     if isinstance(value, dict):
-        return _of(sorted(value.items()))
+        return _of_value(sorted(value.items()))
     if isinstance(value, ClosedJaxpr):
-        return fingerprint(value.jaxpr), _of(value.consts)
+        return fingerprint(value.jaxpr), _of_value(value.consts)
     if isinstance(value, Jaxpr):
         return fingerprint(value)
     if isinstance(value, jax.core.Tracer):
         raise NoFingerprint
     if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return value.dtype, _of(jax.random.key_data(value))
+        return value.dtype, _of_value(jax.random.key_data(value))
     if isinstance(value, Array | np.ndarray | np.generic):
         if value.nbytes > MAX_BYTES:
             raise NoFingerprint

@@ -22,13 +22,13 @@ def check(holds: Array, message: str, start: Array | int) -> None:
     """Under ``checkify``, reports the first entry that does not hold."""
     ordinary = setting("enable_checks") or setting("disable_jit")
     if ordinary or not _can_undeclare():
-        _declared(message)(holds, start)
+        _check_with_effect(message)(holds, start)
     else:
-        _undeclared(holds, start, message)
+        _check_without_effect(holds, start, message)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def tied(message: str, value: Array, holds: Array, start: Array | int) -> Array:
+def tie_to_check(message: str, value: Array, holds: Array, start: Array | int) -> Array:
     """The same value, whose derivative makes the `check` again.
 
     Differentiating a jitted function drops each equation that has no effect and no use.
@@ -36,8 +36,8 @@ def tied(message: str, value: Array, holds: Array, start: Array | int) -> Array:
     return value
 
 
-@tied.defjvp
-def _tied_jvp(
+@tie_to_check.defjvp
+def _check_again(
     message: str, primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
     return _check_and_use(message, *primals), tangents[0]
@@ -56,7 +56,7 @@ def _check_and_use(message: str, value: Array, holds: Array, start: Array) -> Ar
 
 
 @functools.lru_cache(maxsize=256)
-def _declared(message: str) -> Callable[[Array, Array | int], None]:
+def _check_with_effect(message: str) -> Callable[[Array, Array | int], None]:
     @jax.jit
     def declared(holds: Array, start: Array) -> None:
         first = start + lax.argmin(holds.ravel(), 0, jnp.int32)
@@ -66,8 +66,8 @@ def _declared(message: str) -> Callable[[Array, Array | int], None]:
     return declared
 
 
-def _undeclared(holds: Array, start: Array | int, message: str) -> None:
-    (call,) = jax.make_jaxpr(_declared(message))(holds, start).eqns
+def _check_without_effect(holds: Array, start: Array | int, message: str) -> None:
+    (call,) = jax.make_jaxpr(_check_with_effect(message))(holds, start).eqns
     body = _without_effects(call.params["jaxpr"])
     call.primitive.bind(holds, start, **{**call.params, "jaxpr": body})
 
@@ -82,7 +82,7 @@ def _can_undeclare() -> bool:
     """Whether this JAX accepts the edit, and ``checkify`` still finds the check."""
 
     def probe(holds: Array) -> None:
-        _undeclared(holds, 0, "The probe failed.")
+        _check_without_effect(holds, 0, "The probe failed.")
 
     flag = jax.ShapeDtypeStruct((), bool)
     try:

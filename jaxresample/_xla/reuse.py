@@ -22,7 +22,7 @@ from jaxresample._xla.fingerprint import MAX_BYTES, NoFingerprint, fingerprint
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_MOST = 16
+_MAX_PROGRAMS = 16
 
 
 def plain_call(function: Callable[..., T], *args: PyTree) -> T:
@@ -68,7 +68,7 @@ class _Programs:
         with self._lock:
             self._by_age.pop(key, None)
             self._by_age[key] = program
-            while len(self._by_age) > _MOST:
+            while len(self._by_age) > _MAX_PROGRAMS:
                 del self._by_age[next(iter(self._by_age))]
         return program
 
@@ -127,14 +127,14 @@ def _with_own_arrays(jaxpr: Jaxpr) -> Jaxpr:
             return _with_own_arrays(inner) if isinstance(inner, Jaxpr) else inner
         body = _with_own_arrays(inner.jaxpr)
         same = body is inner.jaxpr and not inner.consts
-        return inner if same else ClosedJaxpr(body, list(map(_copy, inner.consts)))
+        return inner if same else ClosedJaxpr(body, list(map(_copy_constant, inner.consts)))
 
     eqns = list(map(in_equation, jaxpr.eqns))
     # An untouched kernel keeps its identity, by which JAX lowers it only once.
     return jaxpr if eqns == jaxpr.eqns else jaxpr.replace(eqns=eqns)
 
 
-def _copy(constant: T) -> T:
+def _copy_constant(constant: T) -> T:
     if isinstance(constant, np.ndarray):
         return constant.copy()
     # A program with a larger array is not kept.

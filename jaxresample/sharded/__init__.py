@@ -9,7 +9,8 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxresample._ancestry.copying import Particles, count_particles
+from jaxresample._ancestry.axes import count_particles
+from jaxresample._ancestry.copying import Particles
 from jaxresample._checks.inputs import (
     as_key,
     as_log_weights,
@@ -18,15 +19,16 @@ from jaxresample._checks.inputs import (
     in_range,
     require_usable,
 )
-from jaxresample._schemes.strata import independent_offsets, shared_offset
+from jaxresample._schemes.strata import Rule, independent_offsets, shared_offset
+from jaxresample._types import Key
 from jaxresample.sharded._exchange import exchange
 from jaxresample.sharded._ring import AxisName
-from jaxresample.sharded._strata import Rule, local_ancestors
+from jaxresample.sharded._strata import local_ancestors
 
 __all__ = ["gather", "stratified", "systematic"]
 
 
-def systematic(key: Array, log_weights: ArrayLike, *, axis_name: AxisName) -> Array:
+def systematic(key: Key, log_weights: ArrayLike, *, axis_name: AxisName) -> Array:
     """Does systematic resampling of weights that are spread over devices.
 
     The result is identical to this device's part of ``jaxresample.systematic`` on all
@@ -53,7 +55,7 @@ def systematic(key: Array, log_weights: ArrayLike, *, axis_name: AxisName) -> Ar
     return _draw(key, log_weights, shared_offset, axis_name)
 
 
-def stratified(key: Array, log_weights: ArrayLike, *, axis_name: AxisName) -> Array:
+def stratified(key: Key, log_weights: ArrayLike, *, axis_name: AxisName) -> Array:
     """Does stratified resampling of weights that are spread over devices.
 
     The result is identical to this device's part of ``jaxresample.stratified`` on all
@@ -115,7 +117,7 @@ def gather(particles: Particles, ancestors: ArrayLike, *, axis_name: AxisName) -
     return exchange(particles, in_range(index, "ancestors", total, start), axis_name)
 
 
-def _draw(key: Array, log_weights: ArrayLike, rule: Rule, axis_name: AxisName) -> Array:
+def _draw(key: Key, log_weights: ArrayLike, rule: Rule, axis_name: AxisName) -> Array:
     axis_name, key = _as_axes(axis_name), as_key(key)
     log_weights, _ = as_log_weights(log_weights, axis_name)
     _count_all(len(log_weights), axis_name)

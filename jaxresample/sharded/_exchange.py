@@ -35,40 +35,40 @@ def exchange(particles: Particles, ancestors: Array, axis_name: AxisName) -> Par
 
 
 def fetch(leaf: Array, ancestors: Array, axis_name: AxisName) -> Array:
-    """Gives each local slot its ancestor's row."""
+    """Gives each local slot its ancestor's particle."""
     size = len(leaf)
 
-    def rows_of(device: Array, shard: Array) -> Array:
+    def copies_from(device: Array, shard: Array) -> Array:
         return take(shard, jnp.clip(ancestors - device * size, 0, size - 1))
 
     def read(copies: Array, device: Array, shard: Array) -> Array:
         here = (ancestors >= device * size) & (ancestors < (device + 1) * size)
         here = lax.broadcast_in_dim(here, copies.shape, (0,))
-        return lax.select(here, rows_of(device, shard), copies)
+        return lax.select(here, copies_from(device, shard), copies)
 
-    own = rows_of(lax.axis_index(axis_name), leaf)
+    own = copies_from(lax.axis_index(axis_name), leaf)
     if not leaf.size:
         return own
-    return ring.visit(read, own, leaf, _wanted(ancestors, size, axis_name), axis_name)
+    return ring.fold_shards(read, own, leaf, _wanted(ancestors, size, axis_name), axis_name)
 
 
 def add_up(copies: Array, ancestors: Array, axis_name: AxisName, size: int) -> Array:
-    """The transpose of `fetch`: each of ``size`` rows gets the sum over its copies."""
+    """The transpose of `fetch`: each of ``size`` particles gets the sum over its copies."""
 
     def write(sums: Array, device: Array) -> Array:
-        row = ancestors - device * size
-        return add_at(sums, jnp.where(row < size, row, -1), copies)
+        local = ancestors - device * size
+        return add_at(sums, jnp.where(local < size, local, -1), copies)
 
     zeros = varying_like(jnp.zeros((size, *copies.shape[1:]), copies.dtype), copies)
     own = write(zeros, lax.axis_index(axis_name))
     if not copies.size:
         return own
-    return ring.send_back(write, own, _wanted(ancestors, size, axis_name), axis_name)
+    return ring.sum_to_owners(write, own, _wanted(ancestors, size, axis_name), axis_name)
 
 
 def _wanted(ancestors: Array, size: int, axis_name: AxisName) -> Array:
     """Which blocks of which devices hold the ancestors."""
-    devices, (count, rows) = lax.axis_size(axis_name), ring.blocks(size)
-    device, row = lax.div(ancestors, jnp.int32(size)), lax.rem(ancestors, jnp.int32(size))
-    block = device * count + lax.div(row, jnp.int32(rows))
+    devices, (count, width) = lax.axis_size(axis_name), ring.blocks(size)
+    device, local = lax.div(ancestors, jnp.int32(size)), lax.rem(ancestors, jnp.int32(size))
+    block = device * count + lax.div(local, jnp.int32(width))
     return jnp.zeros(devices * count, bool).at[block].set(True).reshape(devices, count)

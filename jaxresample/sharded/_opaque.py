@@ -18,23 +18,23 @@ def linear(
     forward: Callable[[Array], Array],
     transpose: Callable[[Array], Array],
     x: Array,
-    num_rows: int,
+    length: int,
 ) -> Array:
-    """``forward(x)``, a linear map to ``num_rows`` rows, with the given transpose.
+    """``forward(x)``, a linear map to an array of this ``length``, and its transpose.
 
     JAX cannot itself transpose a loop of unknown length.
     """
 
     def square(y: Array) -> Array:
-        extra = max(len(x), num_rows) - len(y)
+        extra = max(len(x), length) - len(y)
         return jnp.pad(y, [(0, extra)] + [(0, 0)] * (y.ndim - 1)) if extra else y
 
     return lax.custom_linear_solve(
         lambda y: y,
         square(x),
         solve=lambda _, y: square(forward(y[: len(x)])),
-        transpose_solve=lambda _, y: square(transpose(y[:num_rows])),
-    )[:num_rows]
+        transpose_solve=lambda _, y: square(transpose(y[:length])),
+    )[:length]
 
 
 def unchecked(compute: Callable[[], T]) -> T:

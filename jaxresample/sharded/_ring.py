@@ -5,7 +5,7 @@ way round, until it has reached the last device that wants it. For use in ``shar
 """
 
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,23 @@ T = TypeVar("T")
 # The name of a mesh axis, or a tuple of names that count as one axis.
 AxisName = Hashable
 
-_MOST_BLOCKS = 32
-_FEWEST_ROWS = 16
+_MAX_BLOCKS = 32
+_MIN_WIDTH = 16
+
+
+class _Trip(NamedTuple, Generic[T]):
+    result: T
+    # The shard, or the sums, that are passing through this device.
+    in_transit: Array
 
 
 def blocks(size: int) -> tuple[int, int]:
-    """How many blocks a shard is cut into, and the rows in each but the last."""
-    rows = max(-(-size // _MOST_BLOCKS), min(size, _FEWEST_ROWS))
-    return -(-size // rows), rows
+    """How many blocks a shard is cut into, and the particles in each but the last."""
+    width = max(-(-size // _MAX_BLOCKS), min(size, _MIN_WIDTH))
+    return -(-size // width), width
 
 
-def visit(
+def fold_shards(
     read: Callable[[T, Array, Array], T],
     state: T,
     shard: Array,
@@ -39,68 +45,74 @@ def visit(
     """Folds ``read(state, device, its_shard)`` over the other devices' shards.
 
     ``wanted[device, block]`` flags what this device needs. The other blocks of
-    ``its_shard`` hold arbitrary rows, and a device with no flag may be left out.
+    ``its_shard`` hold arbitrary particles, and a device with no flag may be left out.
     """
-    count, rows = blocks(len(shard))
+    count, width = blocks(len(shard))
 
-    def travel(way: int, carry: tuple[T, Array]) -> tuple[T, Array]:
-        reach = _reach(wanted, way, axis_name)
+    def travel(direction: int, trip: _Trip[T]) -> _Trip[T]:
+        reach = _reach(wanted, direction, axis_name)
 
-        def hop(distance: Array, carry: tuple[T, Array]) -> tuple[T, Array]:
+        def hop(distance: Array, trip: _Trip[T]) -> _Trip[T]:
             def send(start: Array, visitor: Array) -> Array:
-                own = take(shard, jnp.minimum(start + indices(rows), len(shard) - 1))
-                passing = lax.dynamic_slice_in_dim(visitor, start, rows)
-                block = _shift(lax.select(distance == 1, own, passing), -way, axis_name)
+                own = take(shard, jnp.minimum(start + indices(width), len(shard) - 1))
+                passing = lax.dynamic_slice_in_dim(visitor, start, width)
+                block = _shift(
+                    lax.select(distance == 1, own, passing), -direction, axis_name
+                )
                 return lax.dynamic_update_slice_in_dim(visitor, block, start, 0)
 
-            visitor = _for_blocks(reach >= distance, rows, send, carry[1])
-            device = _neighbour(way * distance, axis_name)
-            return read(carry[0], device, visitor[: len(shard)]), visitor
+            visitor = _for_blocks(reach >= distance, width, send, trip.in_transit)
+            device = _neighbour(direction * distance, axis_name)
+            return _Trip(read(trip.result, device, visitor[: len(shard)]), visitor)
 
-        return lax.fori_loop(jnp.int32(1), jnp.max(reach) + 1, hop, carry)
+        return lax.fori_loop(jnp.int32(1), jnp.max(reach) + 1, hop, trip)
 
     # Both directions use the one buffer.
-    carry = state, jnp.broadcast_to(shard[0], (count * rows, *shard.shape[1:]))
-    for way in _ways(axis_name):
-        carry = travel(way, carry)
-    return carry[0]
+    trip = _Trip(state, jnp.broadcast_to(shard[0], (count * width, *shard.shape[1:])))
+    for direction in _directions(axis_name):
+        trip = travel(direction, trip)
+    return trip.result
 
 
-def send_back(
+def sum_to_owners(
     write: Callable[[Array, Array], Array], own: Array, wanted: Array, axis_name: AxisName
 ) -> Array:
-    """The transpose of `visit`: adds to ``own`` what other devices have for this one.
+    """The transpose of `fold_shards`: adds to ``own`` what other devices have for this one.
 
     ``write(sums, device)`` adds this device's part to the sums bound for ``device``.
     """
-    count, rows = blocks(len(own))
+    count, width = blocks(len(own))
 
-    def travel(way: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        reach = _reach(wanted, way, axis_name)
+    def travel(direction: int, trip: _Trip[Array]) -> _Trip[Array]:
+        reach = _reach(wanted, direction, axis_name)
         farthest = jnp.max(reach)
 
         def hop(done: Array, sums: Array) -> Array:
             distance = farthest - done
 
             def send(start: Array, sums: Array) -> Array:
-                block = _shift(lax.dynamic_slice_in_dim(sums, start, rows), way, axis_name)
+                block = _shift(
+                    lax.dynamic_slice_in_dim(sums, start, width), direction, axis_name
+                )
                 return lax.dynamic_update_slice_in_dim(sums, block, start, 0)
 
-            sums = write(sums, _neighbour(way * distance, axis_name))
-            return _for_blocks(reach >= distance, rows, send, sums)
+            sums = write(sums, _neighbour(direction * distance, axis_name))
+            return _for_blocks(reach >= distance, width, send, sums)
 
-        own, sums = carry[0], lax.fori_loop(jnp.int32(0), farthest, hop, carry[1])
+        sums = lax.fori_loop(jnp.int32(0), farthest, hop, trip.in_transit)
         # Zeros that depend on the old sums take their place, where new ones would not.
-        return own + sums[: len(own)], lax.select(farthest > 0, jnp.zeros_like(sums), sums)
+        cleared = lax.select(farthest > 0, jnp.zeros_like(sums), sums)
+        return _Trip(trip.result + sums[: len(own)], cleared)
 
-    carry = own, varying_like(jnp.zeros((count * rows, *own.shape[1:]), own.dtype), own)
-    for way in _ways(axis_name):
-        carry = travel(way, carry)
-    return carry[0]
+    zeros = jnp.zeros((count * width, *own.shape[1:]), own.dtype)
+    trip = _Trip(own, varying_like(zeros, own))
+    for direction in _directions(axis_name):
+        trip = travel(direction, trip)
+    return trip.result
 
 
-def _ways(axis_name: AxisName) -> tuple[int, ...]:
-    """The directions in which there are other devices."""
+def _directions(axis_name: AxisName) -> tuple[int, ...]:
+    """The directions, 1 and -1, in which there are other devices."""
     return (1, -1)[: lax.axis_size(axis_name) - 1]
 
 
@@ -108,29 +120,29 @@ def _neighbour(offset: Array, axis_name: AxisName) -> Array:
     return (lax.axis_index(axis_name) + offset) % lax.axis_size(axis_name)
 
 
-def _reach(wanted: Array, way: int, axis_name: AxisName) -> Array:
+def _reach(wanted: Array, direction: int, axis_name: AxisName) -> Array:
     """For each block, the farthest that any device looks for it in one direction."""
-    distances = 1 + indices((len(wanted) - (way < 0)) // 2)
-    flags = take(wanted, _neighbour(way * distances, axis_name))
+    distances = 1 + indices((len(wanted) - (direction < 0)) // 2)
+    flags = take(wanted, _neighbour(direction * distances, axis_name))
     reach = max_in_batch(jnp.max(jnp.where(flags, distances[:, None], 0), axis=0))
     # Rings that lie side by side in the mesh must make the same hops, or they deadlock.
     axes = jax.sharding.get_abstract_mesh().manual_axes
     return lax.pmax(varying_like(reach, lax.axis_index(axes)), axes)
 
 
-def _shift(block: Array, way: int, axis_name: AxisName) -> Array:
+def _shift(block: Array, direction: int, axis_name: AxisName) -> Array:
     """Sends a block to the next device, and takes in that of the one before."""
     devices = lax.axis_size(axis_name)
     return lax.ppermute(
-        block, axis_name, [(i, (i + way) % devices) for i in range(devices)]
+        block, axis_name, [(i, (i + direction) % devices) for i in range(devices)]
     )
 
 
 def _for_blocks(
-    flags: Array, rows: int, update: Callable[[Array, Array], Array], buffer: Array
+    flags: Array, width: int, update: Callable[[Array, Array], Array], buffer: Array
 ) -> Array:
-    """Folds ``update(first_row, buffer)`` over the flagged blocks."""
-    starts = rows * jnp.argsort(~flags).astype(jnp.int32)
+    """Folds ``update(first_particle, buffer)`` over the flagged blocks."""
+    starts = width * jnp.argsort(~flags).astype(jnp.int32)
     return lax.fori_loop(
         jnp.int32(0),
         jnp.sum(flags, dtype=jnp.int32),

@@ -1,7 +1,5 @@
 """Stratified and systematic resampling of sharded weights. For use in ``shard_map``."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +7,12 @@ from jax import Array, lax
 
 from jaxresample._numerics.fixed_point import coarse_total, quantise
 from jaxresample._numerics.log_weights import peak, relative_weights
-from jaxresample._schemes.strata import Offsets, points_below
+from jaxresample._schemes.strata import Rule, points_below
 from jaxresample._xla.control import indices, kernel, varying_like
 from jaxresample._xla.indexing import add_at, take
 from jaxresample._xla.scans import prefix_sum
 from jaxresample.sharded import _ring as ring
 from jaxresample.sharded._ring import AxisName
-
-Rule = Callable[[Array], Offsets]
 
 
 @kernel("rule", "axis_name")
@@ -44,9 +40,9 @@ def _first_key(key: Array, axis_name: AxisName) -> Array:
 def _expand(ends: Array, axis_name: AxisName) -> Array:
     """Slot j's ancestor is the number of particles whose offspring end at or before j."""
     size, here = len(ends), lax.axis_index(axis_name)
-    count, rows = ring.blocks(size)
-    starts = rows * np.arange(count, dtype=np.int32)
-    lengths = np.minimum(rows, size - starts)
+    count, width = ring.blocks(size)
+    starts = width * np.arange(count, dtype=np.int32)
+    lengths = np.minimum(width, size - starts)
 
     def slot(ends: Array) -> Array:
         return jnp.clip(ends - here * size, 0, size)
@@ -59,7 +55,9 @@ def _expand(ends: Array, axis_name: AxisName) -> Array:
     counts = add_at(counts, last, jnp.where(wanted, 0, lengths))
 
     def read(counts: Array, device: Array, ends: Array) -> Array:
-        arrived = jnp.repeat(take(wanted, device), rows)[:size]
+        arrived = jnp.repeat(take(wanted, device), width)[:size]
         return add_at(counts, jnp.where(arrived, slot(ends), size), 1)
 
-    return prefix_sum(ring.visit(read, read(counts, here, ends), ends, wanted, axis_name))
+    return prefix_sum(
+        ring.fold_shards(read, read(counts, here, ends), ends, wanted, axis_name)
+    )

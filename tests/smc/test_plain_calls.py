@@ -157,7 +157,7 @@ def test_clearing_jaxs_caches_drops_the_programs(compiles):
 
 
 def test_the_oldest_program_makes_room(compiles, monkeypatch):
-    monkeypatch.setattr(reuse, "_MOST", 2)
+    monkeypatch.setattr(reuse, "_MAX_PROGRAMS", 2)
     one = jnp.ones(())
     counts = [
         compiles(lambda n=n: reuse.plain_call(lambda x: x + n, one))
