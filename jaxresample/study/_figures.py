@@ -1,16 +1,17 @@
-"""The paper's figures of bias, MSE, shortened chains and time against N."""
+"""The paper's figures: bias, MSE, shortened chains, time and the fastest scheme."""
 
 import math
-from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from jaxresample.study._evidence import Evidence
 from jaxresample.study._methods import BY_DIVISOR, METHODS, SHORTENED_Y, of_kind
 from jaxresample.study._results import Row
+from jaxresample.study._speed_claims import CONTESTS, MARKS, Decision, decide
 
 LABELS = {"bias_share": "squared bias / MSE", "mse": "MSE / N", "seconds": "seconds"}
 
@@ -48,7 +49,7 @@ def metropolis(evidence: Evidence) -> Figure:
     """Bias, MSE and time of Metropolis with B* / C steps."""
     lines = {c: evidence.rows(name, y=SHORTENED_Y) for c, name in BY_DIVISOR.items()}
     if not any(lines.values()):
-        return blank(f"Metropolis was not run at y = {SHORTENED_Y:g}.")
+        return _blank(f"Metropolis was not run at y = {SHORTENED_Y:g}.")
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     figure.suptitle(f"Metropolis with B = B* / C steps, at y = {SHORTENED_Y:g}")
     for axes, column in zip(figure.subplots(1, 3, sharex=True), LABELS, strict=True):
@@ -64,7 +65,7 @@ def metropolis(evidence: Evidence) -> Figure:
     return _finish(figure)
 
 
-def blank(reason: str) -> Figure:
+def _blank(reason: str) -> Figure:
     """Stands in for a figure that has no data."""
     figure = Figure(figsize=(6, 0.8))
     figure.text(0.5, 0.5, reason, ha="center", va="center")
@@ -76,7 +77,7 @@ def _per_scheme(
 ) -> tuple[Figure, dict[str, Axes]]:
     names = evidence.present(of_kind("baseline", "scheme", "weighted"))
     if not names:
-        return blank("No scheme was run."), {}
+        return _blank("No scheme was run."), {}
     width = min(4, len(names))
     height = math.ceil(len(names) / width)
     figure = Figure(figsize=(max(6, 2.8 * width), 1 + 2.2 * height), layout="constrained")
@@ -100,11 +101,12 @@ def _per_scheme(
     return figure, panels
 
 
-def _line(axes: Axes, rows: list[Row], column: str, **style: Any) -> None:
+def _line(axes: Axes, rows: list[Row], column: str, **style: object) -> None:
     sizes = [math.log2(row.num_particles) for row in rows]
     lone = {"marker": "_", "markersize": 12} if len(rows) == 1 else {}
     style = (lone if lone and "marker" not in style else {"markersize": 3}) | style
-    axes.plot(sizes, [getattr(row, column) for row in rows], **style)
+    [line] = axes.plot(sizes, [getattr(row, column) for row in rows])
+    line.set(**style)
 
 
 def _scales(axes: Axes, evidence: Evidence, column: str) -> None:
@@ -121,8 +123,7 @@ def _scales(axes: Axes, evidence: Evidence, column: str) -> None:
 
 def _floor(axes: Axes, evidence: Evidence) -> None:
     draws = next(iter(evidence.cells.values())).draws
-    style: dict[str, Any] = {"color": "crimson", "linestyle": "--", "linewidth": 1}
-    axes.axhline(1 / draws, label=f"floor, 1 / {draws}", **style)
+    axes.axhline(1 / draws, label=f"floor, 1 / {draws}", color="crimson", ls="--", lw=1)
     # Some room around the floor keeps mere noise from filling the panel.
     axes.update_datalim([(0, 0.5 / draws), (0, 4 / draws)], updatex=False)
     axes.autoscale(axis="y")
@@ -139,3 +140,43 @@ def _finish(figure: Figure) -> Figure:
             frameon=False,
         )
     return figure
+
+
+def decisions(evidence: Evidence) -> Figure:
+    """One decision matrix for each contest."""
+    names = evidence.present(of_kind("scheme"))
+    if not names:
+        return _blank("No unweighted scheme was run.")
+    figure = Figure(figsize=(12, 2.2 + 0.33 * len(evidence.sizes)), layout="constrained")
+    figure.suptitle(f"The fastest scheme\n({MARKS})", fontsize="medium")
+    for axes, title in zip(figure.subplots(1, 3, sharey=True), CONTESTS, strict=True):
+        _matrix(axes, evidence, decide(evidence, CONTESTS[title]))
+        axes.set_title(title, fontsize="medium")
+    figure.axes[0].set_ylabel("N")
+    handles = [
+        Patch(label=name, color=_scheme_color(name), alpha=0.55, lw=0) for name in names
+    ]
+    figure.legend(handles=handles, loc="outside lower center", ncols=9, frameon=False)
+    return figure
+
+
+def _matrix(
+    axes: Axes, evidence: Evidence, fastest: dict[tuple[int, float], Decision]
+) -> None:
+    for (size, y), (name, _, marks) in fastest.items():
+        column, row = evidence.ys.index(y), evidence.sizes.index(size)
+        corner = column - 0.5, row - 0.5
+        axes.add_patch(
+            Rectangle(corner, 1, 1, fc=_scheme_color(name), alpha=0.55, ec="white")
+        )
+        axes.text(column, row, name[:4] + marks, ha="center", va="center", fontsize="small")
+    axes.set_xticks(range(len(evidence.ys)), [f"{y:g}" for y in evidence.ys])
+    powers = [f"$2^{{{size.bit_length() - 1}}}$" for size in evidence.sizes]
+    axes.set_yticks(range(len(powers)), powers)
+    axes.set(
+        xlabel="y", xlim=(-0.5, len(evidence.ys) - 0.5), ylim=(-0.5, len(powers) - 0.5)
+    )
+
+
+def _scheme_color(name: str) -> str:
+    return f"C{of_kind('scheme').index(name)}"

@@ -1,12 +1,15 @@
-"""Measuring one cell: bias, mean squared error and time."""
+"""Measuring bias and mean squared error cell by cell, and time in turns."""
 
+import inspect
 import math
 import statistics
 import time
 import zlib
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +18,26 @@ from jax import Array
 
 import jaxresample
 from jaxresample.study import _framework as framework
-from jaxresample.study._methods import METHODS, Method
+from jaxresample.study._methods import (
+    METHODS,
+    STANDARD,
+    Drawn,
+    Method,
+    Options,
+    Program,
+    of_kind,
+)
 from jaxresample.study._plan import Cell
+
+# With an even number, a steady drift cancels between the two middle rounds.
+_LEAST_ROUNDS = 8
+# A turn repeats its draw for this long, so that a cold cache does not set the median.
+_TURN_SECONDS = 0.01
+# Claims compare the paper's five schemes, and `metropolis` with its shortened chains.
+_COMPARED = [*STANDARD, "rejection", "metropolis", *reversed(of_kind("shortened"))]
+_TURN_ORDER = list(dict.fromkeys([*_COMPARED, *of_kind("scheme"), *METHODS]))
+# Draws that are not timed overlap, as much of each runs on one thread.
+_THREADS = 2
 
 _permute = jax.jit(jaxresample.permute)
 
@@ -30,7 +51,7 @@ class Errors:
         self.draws = 0
         with jax.enable_x64(True):
             self._target = jax.device_put((self.expected, np.log(weights.mean())))
-            self._sums = jax.device_put(_Sums(np.zeros(len(weights)), *np.zeros(2)))
+            self._sums = _Sums(*jax.device_put((np.zeros(len(weights)), *np.zeros(2))))
 
     def add(self, ancestors: Array, log_weights: Array | None = None) -> None:
         """Counts one draw. A weighted child counts as its weight over the mean weight."""
@@ -51,9 +72,9 @@ class Errors:
 
 
 class _Sums(NamedTuple):
-    error: Any  # of o - N W, for each particle
-    squared: Any  # of the paper's SE
-    fourth: Any  # of its square
+    error: Array  # of o - N W, for each particle
+    squared: Array  # of the paper's SE
+    fourth: Array  # of its square
 
 
 @partial(jax.jit, donate_argnums=0)
@@ -70,72 +91,114 @@ def _add(
     return _Sums(sums.error + error, sums.squared + squared, sums.fourth + squared**2)
 
 
-def measure(cell: Cell) -> dict[str, Any]:
-    """The cell's measured columns, averaged over its weight sets."""
-    if cell.left_out:
+def measure(cell: Cell) -> dict[str, float]:
+    """The cell's measured columns but for its time, averaged over its weight sets."""
+    if cell.left_out or METHODS[cell.scheme].kind == "context":
         return {}
     options = METHODS[cell.scheme].options(cell.y)
     sets = [_measure_set(cell, index, options) for index in range(cell.weight_sets)]
     columns = {name: statistics.fmean(each[name] for each in sets) for name in sets[0]}
-    if "mse_error" in columns:
-        columns["mse_error"] = math.hypot(*(each["mse_error"] for each in sets)) / len(sets)
+    columns["mse_error"] = math.hypot(*(each["mse_error"] for each in sets)) / len(sets)
     if "num_steps" in options:
         columns["num_steps"] = int(options["num_steps"])
     return columns
 
 
-def _measure_set(cell: Cell, index: int, options: dict[str, Any]) -> dict[str, float]:
+def time_in_turns(
+    cells: Sequence[Cell], announce: Callable[[str], None]
+) -> dict[Cell, float]:
+    """The seconds of one draw for each cell: the median of its turns, one in each round.
+
+    A machine whose speed drifts then slows all the cells alike. Those that a claim
+    compares are neighbours, and every other round runs backwards.
+    """
+    order = sorted(cells, key=lambda cell: (_TURN_ORDER.index(cell.scheme), cell.y))
+    rounds = max([_LEAST_ROUNDS, *(cell.weight_sets for cell in cells)])
+    turns: dict[Cell, list[float]] = {cell: [] for cell in order}
+    compiled = set()
+    for round_ in range(rounds):
+        announce(f"timing, round {round_ + 1} of {rounds}")
+        weights = cache(framework.log_weights)
+        for cell in order[:: -1 if round_ % 2 else 1]:
+            method = METHODS[cell.scheme]
+            log_weights = weights(cell.num_particles, cell.y, round_ % cell.weight_sets)
+            options = method.options(cell.y)
+            draw = _bind(method.program, log_weights, options, jax.default_backend())
+            key = _key(cell, f"turn {round_}")
+            if (program := (draw.func, cell.num_particles)) not in compiled:
+                _seconds(method, draw, key)
+                compiled.add(program)
+            turns[cell].append(_take_turn(method, draw, key))
+    return {cell: statistics.median(seconds) for cell, seconds in turns.items()}
+
+
+def _measure_set(cell: Cell, index: int, options: Options) -> dict[str, float]:
     method = METHODS[cell.scheme]
     log_weights = framework.log_weights(cell.num_particles, cell.y, index)
     draw = _bind(method.program, log_weights, options, jax.default_backend())
-    # Keys depend on the cell alone, so narrowing or resuming a run changes no draw.
-    label = f"{cell.scheme} {cell.num_particles} {cell.y} {index}"
-    root = jax.random.key(zlib.crc32(label.encode()) >> 1)
-    # The first call may compile, so its time is dropped.
-    timed = min(cell.draws, 1 + max(4, 2**23 // cell.num_particles))
-    if method.kind == "context":
-        seconds = [_timed(method, draw, root)[1] for _ in range(timed)]
-        return {"seconds": statistics.median(seconds[1:])}
-
-    errors, seconds = Errors(log_weights), []
-    for k in range(cell.draws):
-        key = jax.random.fold_in(root, k)
-        if k < timed:
-            result, elapsed = _timed(method, draw, key)
-            seconds.append(elapsed)
-        else:
-            result = draw(key)
-        errors.add(*(result if method.kind == "weighted" else [result]))
+    errors = Errors(log_weights)
+    for drawn in _overlapping_draws(draw, _key(cell, str(index)), cell.draws):
+        errors.add(*(drawn if isinstance(drawn, jaxresample.Weighted) else [drawn]))
     return errors.summary() | {
         "ess": float(cell.num_particles / np.mean(errors.expected**2)),
         "mse_theory": method.theory(errors.expected) if method.theory else math.nan,
-        "seconds": statistics.median(seconds[1:]),
     }
 
 
+def _key(cell: Cell, purpose: str) -> Array:
+    """Depends on the cell alone, so narrowing or resuming a run changes no draw."""
+    label = f"{cell.scheme} {cell.num_particles} {cell.y} {purpose}"
+    return jax.random.key(zlib.crc32(label.encode()) >> 1)
+
+
+def _overlapping_draws(draw: partial[Drawn], key: Array, count: int) -> Iterator[Drawn]:
+    """The draws in order. Unlike ``Executor.map``, this holds only a few at a time."""
+
+    def finish(k: int) -> Drawn:
+        return jax.block_until_ready(draw(jax.random.fold_in(key, k)))
+
+    started: deque[Future[Drawn]] = deque()
+    with ThreadPoolExecutor(_THREADS) as threads:
+        for k in range(count):
+            started.append(threads.submit(finish, k))
+            if len(started) > _THREADS:
+                yield started.popleft().result()
+        yield from (future.result() for future in started)
+
+
 def _bind(
-    program: Any, log_weights: np.ndarray, options: dict[str, Any], platform: str
-) -> Callable[[Array], Any]:
+    program: Program, log_weights: np.ndarray, options: Options, platform: str
+) -> partial[Drawn]:
     """The draw as a function of its key, with all else already on the device."""
     if platform != "cpu" and "num_steps" in options:
         # With a traced length, the host would wait for the device inside every draw.
         program, options = _with_length(program, int(options["num_steps"])), {}
-    on_device, options = jax.device_put((log_weights, options))
-    return partial(program, log_weights=on_device, **options)
+    arguments = jax.device_put({"log_weights": log_weights, **options})
+    return partial(program, **jax.block_until_ready(arguments))
 
 
 @cache
-def _with_length(program: Any, num_steps: int) -> Callable[..., Array]:
-    return jax.jit(partial(program.__wrapped__, num_steps=num_steps))
+def _with_length(program: Program, num_steps: int) -> Program:
+    return jax.jit(partial(inspect.unwrap(program), num_steps=num_steps))
 
 
-def _timed(method: Method, draw: Callable[[Array], Any], key: Array) -> tuple[Any, float]:
-    """A draw, and the time until its ancestors are permuted."""
+def _take_turn(method: Method, draw: partial[Drawn], key: Array) -> float:
+    """The median time of the draws that fill one turn, of which there is at least one."""
+    seconds: list[float] = []
+    end = time.perf_counter() + _TURN_SECONDS
+    while not seconds or time.perf_counter() < end:
+        seconds.append(_seconds(method, draw, jax.random.fold_in(key, len(seconds))))
+    return statistics.median(seconds)
+
+
+def _seconds(method: Method, draw: partial[Drawn], key: Array) -> float:
+    """The time until a draw's ancestors are permuted."""
     key.block_until_ready()
     start = time.perf_counter()
-    result = last = draw(key)
+    drawn = draw(key)
+    result = drawn.ancestors if isinstance(drawn, jaxresample.Weighted) else drawn
     if method.kind != "context":
         # As a program of its own, the permutation compiles once for all the schemes.
-        last = _permute(result.ancestors if method.kind == "weighted" else result)
-    last.block_until_ready()
-    return result, time.perf_counter() - start
+        result = _permute(result)
+    result.block_until_ready()
+    return time.perf_counter() - start

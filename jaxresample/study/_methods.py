@@ -2,24 +2,30 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxresample
 from jaxresample.study import _baselines as baselines
 from jaxresample.study import _framework as framework
 
+Drawn: TypeAlias = Array | jaxresample.Weighted
+# Compiled, and called as program(key, log_weights, **options).
+Program: TypeAlias = Callable[..., Drawn]
+Options: TypeAlias = dict[str, np.int32 | np.float32]
+
 
 class Method(NamedTuple):
     """A compiled program, and how the study sets it up and reads it."""
 
-    # Takes (key, log_weights, **options). Options are traced: one compile serves all y.
-    program: Callable[..., Any]
+    # Its options are traced, so one compilation serves all y.
+    program: Program
     kind: Literal["scheme", "weighted", "baseline", "shortened", "context"] = "scheme"
-    options: Callable[[float], dict[str, Any]] = lambda y: {}
+    options: Callable[[float], Options] = lambda y: {}
     # About how many proposals one ancestor takes at this y; 0 unless it runs chains.
     proposals: Callable[[float], float] = lambda y: 0
     theory: Callable[[np.ndarray], float] | None = None
@@ -29,7 +35,7 @@ class Method(NamedTuple):
     cpu_only: bool = False
 
 
-def _chains(program: Callable[..., Any], divisor: int = 1) -> Method:
+def _chains(program: Program, divisor: int = 1) -> Method:
     steps = partial(framework.chain_length, divisor=divisor)
     return Method(
         program,
@@ -40,7 +46,7 @@ def _chains(program: Callable[..., Any], divisor: int = 1) -> Method:
     )
 
 
-def _keyless(function: Callable[..., Any]) -> Callable[..., Any]:
+def _keyless(function: Callable[[Array], Array]) -> Program:
     return jax.jit(lambda key, log_weights: function(log_weights))
 
 

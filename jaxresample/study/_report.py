@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from jaxresample.study import _accuracy_claims, _decisions, _figures, _speed_claims
+from jaxresample.study import _accuracy_claims, _figures, _speed_claims
 from jaxresample.study._evidence import Evidence, Finding, power
 from jaxresample.study._methods import METHODS
 from jaxresample.study._results import Row
@@ -14,7 +14,7 @@ FIGURES = {
     "mse": (_figures.mse, "MSE per particle"),
     "metropolis": (_figures.metropolis, "Metropolis with shortened chains"),
     "time": (_figures.time, "Time to a permuted ancestry vector"),
-    "decisions": (_decisions.matrices, "The fastest scheme at each N and y"),
+    "decisions": (_figures.decisions, "The fastest scheme at each N and y"),
 }
 
 
@@ -46,7 +46,7 @@ def report(rows: Sequence[Row]) -> str:
         "The fastest unbiased, unweighted scheme, and its time to a permuted ancestry "
         "vector. The weights are nearly even at y = 0 and very uneven at y = 4.",
         _fastest(evidence),
-        f"Marks: {_decisions.KEY}.",
+        f"Marks: {_speed_claims.MARKS}.",
         "## The paper's claims",
         "The paper is Murray, Lee and Jacob (2016). K unbiased draws leave a bias share "
         "of 1 / K, the floor. Names that end in `_float32` are the paper's own versions "
@@ -88,10 +88,10 @@ def _findings(findings: list[Finding], yes: str, no: str) -> str:
 
 
 def _fastest(evidence: Evidence) -> str:
-    schemes = _decisions.CONTESTS["Unbiased unweighted schemes"]
+    schemes = _speed_claims.CONTESTS["Unbiased unweighted schemes"]
     entries = {
         cell: f"{name}{marks} {_duration(seconds)}"
-        for cell, (name, seconds, marks) in _decisions.decide(evidence, schemes).items()
+        for cell, (name, seconds, marks) in _speed_claims.decide(evidence, schemes).items()
     }
     lines = [
         [power(size), *(entries.get((size, y), "") for y in evidence.ys)]

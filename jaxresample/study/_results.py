@@ -6,8 +6,9 @@ to the columns or their meaning takes a new version, and keeps a reader for the 
 
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jaxresample.study import _sheet
 from jaxresample.study._methods import METHODS
@@ -15,6 +16,9 @@ from jaxresample.study._plan import CPU_ONLY, OVER_BUDGET
 from jaxresample.study._sheet import Record, Sheet
 
 FORMAT_VERSION = 1
+
+# One field of a row.
+Value: TypeAlias = str | int | float | None
 
 
 class StudyError(Exception):
@@ -42,12 +46,18 @@ class Row(NamedTuple):
     seconds: float = math.nan
     left_out: str = ""
 
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Value]) -> "Row":
+        """The row with these columns. Any that may be empty can be left out."""
+        values = cls._field_defaults | dict(columns)
+        return cls._make(values[name] for name in cls._fields)
+
     @property
     def cell(self) -> tuple[str, int, float]:
         return self.scheme, self.num_particles, self.y
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Value]:
         """What all the rows of one file have in common."""
         names = "device", "jax_version", "jaxresample_version", "preset", "draws"
         return {name: getattr(self, name) for name in names}
@@ -137,7 +147,7 @@ def append(path: Path, row: Row) -> None:
         os.fsync(file.fileno())
 
 
-def differences(saved: Row, settings: dict[str, Any]) -> str:
+def differences(saved: Row, settings: dict[str, Value]) -> str:
     """In words, where a saved row's columns differ from these; empty if nowhere."""
     return "; ".join(
         f"{name} is {value!r}, against {getattr(saved, name)!r}"
@@ -208,7 +218,7 @@ def _is_cut_short(sheet: Sheet, record: Record) -> bool:
     )
 
 
-def _spell(value: Any, mark: str) -> str:
+def _spell(value: Value, mark: str) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else str(value).replace(".", mark)
     return "" if value is None else str(value)
@@ -229,14 +239,14 @@ def _parse(names: list[str], fields: list[str], mark: str) -> Row:
         }
         if (version := values.pop("format_version")) != FORMAT_VERSION:
             raise ValueError(f"expected format version {FORMAT_VERSION}, got {version}")
-        return _plausible(Row(**values))
+        return _plausible(Row.from_columns(values))
     except ValueError as error:
         if len(fields) < len(names):
             raise ValueError(f"{miscount}, and {error}") from None
         raise
 
 
-def _value(name: str, text: str, mark: str) -> Any:
+def _value(name: str, text: str, mark: str) -> Value:
     if _KINDS[name] is str:
         return _sheet.keyword(text) if name in ("preset", "scheme") else text
     try:

@@ -1,12 +1,49 @@
-"""The paper's claims on execution time (section 3.4)."""
+"""The fastest scheme of each cell, and the paper's claims on time (section 3.4)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from jaxresample.study._evidence import TIE, Evidence, Finding, power, untested
-from jaxresample.study._methods import ALTERNATIVES, SHORTENED_Y, STANDARD
+from jaxresample.study._methods import ALTERNATIVES, METHODS, SHORTENED_Y, STANDARD, of_kind
 
 # With fewer particles, much of the time is the cost of calling a compiled program.
 BUSY = 2**14
 # A time that changes by more than this factor with y depends on y.
 SENSITIVE = 1.5
+
+# The baselines are unsound and weighted draws do another job, so neither competes.
+CONTESTS = {
+    "The paper's five schemes": STANDARD + ALTERNATIVES,
+    "All unweighted schemes": tuple(of_kind("scheme")),
+    "Unbiased unweighted schemes": tuple(
+        name for name in of_kind("scheme") if not METHODS[name].biased
+    ),
+}
+MARKS = (
+    f"~ the runner-up is within {TIE - 1:.0%};  * a scheme that ran in other cells "
+    "did not run in this one"
+)
+
+
+class Decision(NamedTuple):
+    """The fastest scheme of one cell."""
+
+    scheme: str
+    seconds: float
+    marks: str  # as in MARKS
+
+
+def decide(evidence: Evidence, schemes: Sequence[str]) -> dict[tuple[int, float], Decision]:
+    """The fastest of the schemes at each (N, y) where any was measured."""
+    entrants, decisions = evidence.present(schemes), {}
+    for size in evidence.sizes:
+        for y in evidence.ys:
+            if ranking := evidence.ranking(entrants, size, y):
+                best, *rest = ranking
+                tied = bool(rest) and rest[0].seconds <= TIE * best.seconds
+                marks = "~" * tied + "*" * (len(ranking) < len(entrants))
+                decisions[size, y] = Decision(best.scheme, best.seconds, marks)
+    return decisions
 
 
 def paper_claims(evidence: Evidence) -> list[Finding]:

@@ -2,6 +2,7 @@
 
 import math
 from itertools import product
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,8 +10,9 @@ import pytest
 from scipy import integrate, stats
 
 from jaxresample.study import _framework as framework
-from jaxresample.study._measure import Errors, _bind, measure
-from jaxresample.study._methods import METHODS
+from jaxresample.study import _measure
+from jaxresample.study._measure import Errors, _bind, measure, time_in_turns
+from jaxresample.study._methods import METHODS, Method
 from jaxresample.study._plan import CPU_ONLY, OVER_BUDGET, PRESETS, Cell, plan
 
 N = 256
@@ -103,6 +105,27 @@ def test_short_chains_show_their_bias_and_draws_repeat():
     assert (full["num_steps"], short["num_steps"]) == (6, 1)
     assert full["bias_share"] * 64 < 1.3 < 3 < short["bias_share"] * 64
     assert again["mse"] == short["mse"]
+
+
+@pytest.mark.parametrize("cost", [1e-3, 1.0])
+def test_a_machine_that_slows_down_slows_all_cells_alike(monkeypatch, cost):
+    clock = SimpleNamespace(now=0.0, last=None, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(_measure, "time", clock)
+
+    def program(key, log_weights, work):
+        # A draw after another cell's finds the cache cold.
+        cold, clock.last = clock.last != float(work), float(work)
+        slowdown = 1 + clock.now / (200 * cost)
+        clock.now += cost * float(work) * slowdown + 1e-3 * cold
+        return log_weights
+
+    method = Method(program, "context", lambda y: {"work": np.float32(1 + y)})
+    monkeypatch.setitem(METHODS, "sort", method)
+    cells = [Cell("sort", 16, y, weight_sets=2, draws=16) for y in (0.0, 0.5, 1.0)]
+    first, middle, last = map(time_in_turns(cells, print).get, cells)
+    assert first > 1.05 * cost
+    # One cell after another, the second ratio would be over 10% too high.
+    assert (middle / first, last / first) == pytest.approx((1.5, 2), rel=0.03)
 
 
 def test_paper_preset_is_the_papers_whole_grid():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxresample.study import _accuracy_claims, _decisions, _speed_claims
+from jaxresample.study import _accuracy_claims, _speed_claims
 from jaxresample.study._evidence import Evidence, above_floor
 from jaxresample.study._methods import METHODS
 from jaxresample.study._plan import PRESETS, plan
@@ -133,7 +133,7 @@ def test_noise_of_one_offset_is_not_called_bias():
 
 def test_decisions_mark_ties_and_missing_rivals():
     evidence = Evidence(changed("ssp", seconds=1e-9 * 2**12 * 3.1))
-    decisions = _decisions.decide(evidence, ["ssp", "systematic", "rejection"])
+    decisions = _speed_claims.decide(evidence, ["ssp", "systematic", "rejection"])
     assert decisions[2**12, 0][::2] == ("rejection", "")
     assert decisions[2**12, 4][::2] == ("systematic", "~")
     assert decisions[2**22, 4][::2] == ("ssp", "*")

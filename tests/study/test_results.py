@@ -9,7 +9,7 @@ import jax
 import pytest
 
 from jaxresample.study import _report, _run
-from jaxresample.study._command import main
+from jaxresample.study.__main__ import main
 from jaxresample.study._plan import CPU_ONLY, OVER_BUDGET
 from jaxresample.study._results import Row, StudyError, append, read
 
@@ -188,6 +188,47 @@ def test_ctrl_c_keeps_the_finished_cells(path, command, monkeypatch, capsys):
         command(*SMALL)
     assert "The same command resumes" in capsys.readouterr().err
     assert [row.y for row in read(path)] == [0]
+
+
+@pytest.fixture
+def interrupted(command, monkeypatch):
+    """A run stopped after its first cell, in which the nth race times every cell at n."""
+    races, stops = [], [KeyboardInterrupt]
+
+    def time_in_turns(cells, announce):
+        races.append(cells)
+        return dict.fromkeys(cells, float(len(races)))
+
+    def measure(cell):
+        if cell.y > 0 and stops:
+            raise stops.pop()
+        return {}
+
+    monkeypatch.setattr(_run, "time_in_turns", time_in_turns)
+    monkeypatch.setattr(_run, "measure", measure)
+    with pytest.raises(SystemExit, match="130"):
+        command(*SMALL)
+
+
+def test_a_resumed_run_keeps_the_times_that_were_taken_together(path, command, interrupted):
+    command(*SMALL, "--y", "2")
+    command(*SMALL, "--sizes", "3", "4")
+    times = [(row.num_particles, row.seconds) for row in read(path)]
+    assert sorted(times) == [(8, 2)] * 3 + [(16, 1)] * 3
+    assert {file.name for file in path.parent.iterdir()} == {"results.csv", "report.md"}
+
+
+@pytest.mark.parametrize("content", [b"", b'{"sort N=16', b"7", b"\xff"])
+def test_damaged_waiting_times_are_taken_again(path, command, interrupted, content):
+    path.with_name("times_16.json").write_bytes(content)
+    command(*SMALL)
+    assert [row.seconds for row in read(path)] == [1, 2, 2]
+
+
+def test_a_fresh_run_does_not_use_an_earlier_runs_times(path, command, interrupted):
+    path.unlink()
+    command(*SMALL)
+    assert [row.seconds for row in read(path)] == [2, 2, 2]
 
 
 def test_running_out_of_device_memory_keeps_the_finished_cells(path, command, monkeypatch):
