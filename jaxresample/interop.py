@@ -5,8 +5,9 @@ This module imports none of those libraries.
 
 import inspect
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,14 @@ from jaxresample._checks.inputs import as_key, as_numbers, as_size, as_vector
 from jaxresample._checks.require import require
 from jaxresample._numerics.summaries import log_mean_weight
 from jaxresample._schemes.types import Scheme, Weighted, require_scheme
+from jaxresample._types import Particles
 
 __all__ = ["for_blackjax", "for_cuthbert", "for_smcx", "for_tfp"]
+
+# Values on the host stay there, at their full precision.
+_Values: TypeAlias = Array | np.ndarray
+# The ancestors, their new logits and their positions.
+_CuthbertResult: TypeAlias = tuple[Array, Array, Particles]
 
 # Beyond this, float32 rounds a log-weight by more than a thousandth.
 _LARGEST_LOGIT = 2**15
@@ -46,7 +53,9 @@ def for_blackjax(scheme: Scheme) -> Callable[..., Array]:
     _require_unconditional(scheme, "BlackJAX")
 
     def resampling_fn(rng_key: Array, weights: ArrayLike, num_samples: int) -> Array:
-        return _unweighted(scheme(rng_key, _log(weights), num_samples), "BlackJAX")
+        return _ancestors_only(
+            scheme(rng_key, _log_of_weights(weights), num_samples), "BlackJAX"
+        )
 
     return resampling_fn
 
@@ -71,12 +80,12 @@ def for_smcx(scheme: Scheme) -> Callable[..., Array]:
     _require_unconditional(scheme, "smcx")
 
     def resampling_fn(key: Array, weights: ArrayLike, num_samples: int) -> Array:
-        return _unweighted(scheme(key, _log(weights), num_samples), "smcx")
+        return _ancestors_only(scheme(key, _log_of_weights(weights), num_samples), "smcx")
 
     return resampling_fn
 
 
-def for_cuthbert(scheme: Scheme) -> Callable[..., tuple[Array, Array, Any]]:
+def for_cuthbert(scheme: Scheme) -> Callable[..., _CuthbertResult]:
     """Makes a scheme into a resampling function for cuthbert.
 
     The new logits are 0, like those of cuthbert's own schemes. A weighted scheme's
@@ -104,12 +113,12 @@ def for_cuthbert(scheme: Scheme) -> Callable[..., tuple[Array, Array, Any]]:
         return _for_cuthbert_conditional(scheme)
 
     def resampling(
-        key: Array, logits: ArrayLike, positions: Any, n: int
-    ) -> tuple[Array, Array, Any]:
-        drawn, old = scheme(key, logits, n), _as_logits(logits)
+        key: Array, logits: ArrayLike, positions: Particles, n: int
+    ) -> _CuthbertResult:
+        drawn, old_logits = scheme(key, logits, n), _as_logits(logits)
         if isinstance(drawn, Weighted):
-            _require_digits(old)
-        return _cuthbert_result(drawn, old, positions)
+            _require_precise_logits(old_logits)
+        return _cuthbert_result(drawn, old_logits, positions)
 
     return resampling
 
@@ -140,7 +149,7 @@ def for_tfp(scheme: Scheme) -> Callable[..., Array]:
     def resample_fn(
         log_probs: ArrayLike,
         event_size: int,
-        sample_shape: Any,
+        sample_shape: int | Sequence[int] | _Values,
         particles_dim: int = 0,
         seed: Array | None = None,
         name: str | None = None,
@@ -150,12 +159,12 @@ def for_tfp(scheme: Scheme) -> Callable[..., Array]:
         size = as_size(event_size, "event_size")
         repeats = [as_size(length, "sample_shape") for length in np.ravel(sample_shape)]
         rows = as_numbers(log_probs, "log_probs", masked=-np.inf)
-        xp: Any = np if _would_narrow(rows) and all(repeats) else jnp
+        xp: ModuleType = np if _would_narrow(rows) and all(repeats) else jnp
         rows = xp.moveaxis(rows, particles_dim, -1)
         shape = (*repeats, *rows.shape[:-1])
 
         def draw(key: Array, log_weights: Array) -> Array:
-            return _unweighted(scheme(key, log_weights, size), "TFP")
+            return _ancestors_only(scheme(key, log_weights, size), "TFP")
 
         if not shape:
             return draw(seed, rows)
@@ -172,15 +181,15 @@ def for_tfp(scheme: Scheme) -> Callable[..., Array]:
     return resample_fn
 
 
-def _for_cuthbert_conditional(scheme: Scheme) -> Callable[..., tuple[Array, Array, Any]]:
+def _for_cuthbert_conditional(scheme: Scheme) -> Callable[..., _CuthbertResult]:
     def conditional_resampling(
         key: Array,
         logits: ArrayLike,
-        positions: Any,
+        positions: Particles,
         n: int,
         pivot_in: ArrayLike,
         pivot_out: ArrayLike,
-    ) -> tuple[Array, Array, Any]:
+    ) -> _CuthbertResult:
         size = len(_as_logits(logits))
         if as_size(n, "n") != size:
             raise ValueError(
@@ -194,31 +203,31 @@ def _for_cuthbert_conditional(scheme: Scheme) -> Callable[..., tuple[Array, Arra
 
 
 def _cuthbert_result(
-    drawn: Array | Weighted, logits: ArrayLike, positions: Any
-) -> tuple[Array, Array, Any]:
-    old = _as_logits(logits)
-    if count_particles(positions) not in (len(old), None):
+    drawn: Array | Weighted, logits: ArrayLike, positions: Particles
+) -> _CuthbertResult:
+    old_logits = _as_logits(logits)
+    if count_particles(positions) not in (len(old_logits), None):
         raise ValueError(
-            f"There are {count_particles(positions)} positions but {len(old)} logits. "
-            "The particle axis must come first in every leaf."
+            f"There are {count_particles(positions)} positions but {len(old_logits)} "
+            "logits. The particle axis must come first in every leaf."
         )
     if isinstance(drawn, Weighted):
         # Left on the input's scale, the logits would gather the whole log-likelihood.
-        ancestors, log_mean = drawn.ancestors, log_mean_weight(old)
-        new = jnp.where(jnp.isinf(log_mean), 0, drawn.log_weights - log_mean)
+        ancestors, log_mean = drawn.ancestors, log_mean_weight(old_logits)
+        new_logits = jnp.where(jnp.isinf(log_mean), 0, drawn.log_weights - log_mean)
     else:
-        ancestors, new = drawn, jnp.zeros(len(drawn))
+        ancestors, new_logits = drawn, jnp.zeros(len(drawn))
     # cuthbert's ESS test is a cond, whose other branch gives arange(n) and the old logits.
-    if jnp.issubdtype(old.dtype, jnp.floating):
-        new = new.astype(jax.dtypes.canonicalize_dtype(old.dtype))
-    return ancestors.astype(int), new, gather(positions, ancestors)
+    if jnp.issubdtype(old_logits.dtype, jnp.floating):
+        new_logits = new_logits.astype(jax.dtypes.canonicalize_dtype(old_logits.dtype))
+    return ancestors.astype(int), new_logits, gather(positions, ancestors)
 
 
-def _as_logits(logits: ArrayLike) -> Any:
+def _as_logits(logits: ArrayLike) -> _Values:
     return as_vector(as_numbers(logits, "logits", masked=-np.inf), "logits")
 
 
-def _require_digits(logits: Any) -> None:
+def _require_precise_logits(logits: _Values) -> None:
     """A weighted scheme answers on its input's scale, in JAX's own precision."""
     top = np.max(logits) if _would_narrow(logits) else 0
     if _LARGEST_LOGIT < abs(top) < np.inf:
@@ -228,12 +237,12 @@ def _require_digits(logits: Any) -> None:
         )
 
 
-def _would_narrow(values: Any) -> bool:
+def _would_narrow(values: _Values) -> bool:
     """Whether these are on the host, in a type that JAX would round."""
     return values.size > 0 and jax.dtypes.canonicalize_dtype(values.dtype) != values.dtype
 
 
-def _log(weights: ArrayLike) -> Any:
+def _log_of_weights(weights: ArrayLike) -> _Values:
     values = as_vector(as_numbers(weights, "weights", masked=0), "weights")
     require(
         lambda: ~(values < 0),
@@ -248,7 +257,7 @@ def _log(weights: ArrayLike) -> Any:
     return jnp.where(values == 0, -jnp.inf, jnp.log(values))
 
 
-def _unweighted(drawn: Array | Weighted, library: str) -> Array:
+def _ancestors_only(drawn: Array | Weighted, library: str) -> Array:
     if isinstance(drawn, Weighted):
         raise TypeError(
             f"{library} needs a scheme that leaves equal weights, got a weighted one, "

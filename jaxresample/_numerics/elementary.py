@@ -6,31 +6,27 @@ ancestors depend on the surrounding code, and ``jnp.log`` splits the loop it is 
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 _EXP_SERIES = [1 / math.factorial(order) for order in range(8)]
-_LOG_SERIES: Any = (
-    np.polynomial.Chebyshev.interpolate(
-        lambda t: np.log1p(t) / t, 8, domain=[0.5**0.5 - 1, 2**0.5 - 1]
-    )
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
+_LOG_FIT = np.polynomial.Chebyshev.interpolate(
+    lambda t: np.log1p(t) / t, 8, domain=[0.5**0.5 - 1, 2**0.5 - 1]
 )
+_LOG_SERIES = [float(term) for term in _LOG_FIT.convert(kind=np.polynomial.Polynomial)]
 
 
 def exp(x: Array) -> Array:
     """``min(1, e**x)``, and 0 for NaN or where that would be subnormal."""
     x = x.astype(jnp.float32)
-    # Adding 1.5 * 2**23 leaves the nearest integer in the low bits of the float.
+    # Adding 1.5 * 2**23 leaves the neareduced integer in the low bits of the float.
     power = (x * math.log2(math.e) + 1.5 * 2**23).view(jnp.int32) - 0x4B400000
     # ln 2 comes in two parts, the first so short that its product is exact.
-    k, head = power.astype(jnp.float32), 355 / 512
-    rest = (x - k * head) - k * (math.log(2) - head)
-    raw = _polynomial(_EXP_SERIES, rest).view(jnp.int32) + (power << 23)
+    k, ln2_leading = power.astype(jnp.float32), 355 / 512
+    reduced = (x - k * ln2_leading) - k * (math.log(2) - ln2_leading)
+    raw = _polynomial(_EXP_SERIES, reduced).view(jnp.int32) + (power << 23)
     return jnp.where(x >= 0, 1, jnp.where(x > -87, raw.view(jnp.float32), 0))
 
 

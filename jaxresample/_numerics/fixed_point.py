@@ -90,8 +90,8 @@ def fraction_of(part: Array, whole: Array) -> Array:
     quotient = jnp.zeros_like(part)
     # Each round divides what is left, from below, and gains 30 bits.
     for _ in range(3):
-        left = jnp.maximum(part - multiply_high(quotient, whole), 1) - 1
-        quotient += multiply_high(left << 1, reciprocal)
+        remainder = jnp.maximum(part - multiply_high(quotient, whole), 1) - 1
+        quotient += multiply_high(remainder << 1, reciprocal)
     return quotient
 
 
@@ -108,7 +108,7 @@ def expected_count(weight: Array, total: Array, num_samples: int) -> tuple[Array
     whole = (((weight >> 29) & _LOW) * (reciprocal & _LOW) >> shift) & _LOW
     remainder = weight * num_samples - whole * total
     for _ in range(1 + (num_samples >> 28)):
-        short = remainder.view(jnp.int64) >= total.view(jnp.int64)
-        whole = jnp.where(short, whole + 1, whole)
-        remainder = jnp.where(short, remainder - total, remainder)
+        too_low = remainder.view(jnp.int64) >= total.view(jnp.int64)
+        whole = jnp.where(too_low, whole + 1, whole)
+        remainder = jnp.where(too_low, remainder - total, remainder)
     return whole.astype(jnp.int32), remainder

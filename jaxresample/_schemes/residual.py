@@ -41,10 +41,11 @@ def residual(key: Array, log_weights: ArrayLike, num_samples: int | None = None)
 def _residual(key: Array, log_weights: Array, num_samples: int) -> Array:
     copies, fractions = expected_counts(log_weights, num_samples)
     cumulative_copies = prefix_sum(copies)
-    left = num_samples - cumulative_copies[-1]
-    # The fractions sum to `left` times the total weight, which would overflow. The
+    num_random = num_samples - cumulative_copies[-1]
+    # The fractions sum to `num_random` times the total weight, which would overflow. The
     # shift keeps them finer than the integer weights that they came from.
     cumulative = prefix_sum(fractions >> max(num_samples.bit_length() - 3, 0))
-    draws = independent_draws(seed_from(key), cumulative, num_samples, needed=left)
-    sure = indices(num_samples) < cumulative_copies[-1]
-    return jnp.where(sure, expand(cumulative_copies, num_samples), draws[::-1])
+    draws = independent_draws(seed_from(key), cumulative, num_samples, needed=num_random)
+    is_copy = indices(num_samples) < cumulative_copies[-1]
+    # The draws that were needed come first, so reversed they fill the last slots.
+    return jnp.where(is_copy, expand(cumulative_copies, num_samples), draws[::-1])
