@@ -6,7 +6,7 @@ paper's Lower-Bound would stop at a tie.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,19 +19,32 @@ from jaxresample._xla.indexing import histogram, take
 from jaxresample._xla.scans import prefix_sum
 from jaxresample._xla.serial import read, repeat, scalar_loops, write
 
-# Maps a seed, the total weight, a count and the first slot to that many points.
-Points = Callable[[Any, Array, int, Array | int], Array]
-
-_PROBES = 2
+# The CPU's search looks up a multiple of _STRIDE, and bisects 8 particles from there.
+_STRIDE = 4
+_CELLS_PER_STRIDE = 2
+# The sign bit of an index marks a search that is not finished.
+_UNFINISHED = np.uint32(2**31)
 _LANES = 4
 _BLOCKS = 16
 _LEAST_BLOCK = 512
+_MOST_BLOCK = 2**14  # so that the passes over a block stay in the cache
+
+
+class Points(Protocol):
+    """Gives at least ``size`` points below ``limit``, for the slots from ``start`` on."""
+
+    def __call__(
+        self, seed: tuple[Array, Array], limit: Array, size: int, start: Array | int
+    ) -> Array: ...
 
 
 def search(cumulative: Array, points: Array) -> Array:
     """Searches for points in any order."""
     return lax.platform_dependent(
-        cumulative, points, cpu=lambda sums, points: _guide(sums)(points), default=_bisect
+        cumulative,
+        points,
+        cpu=lambda sums, points: _guided_search(sums)(points),
+        default=_bisect,
     )
 
 
@@ -41,16 +54,16 @@ def search_sorted(cumulative: Array, points: Array) -> Array:
 
 
 def search_first(
-    cumulative: Array, points: Points, seed: tuple[Array, ...], size: int, needed: Array
+    cumulative: Array, points: Points, seed: tuple[Array, Array], size: int, needed: Array
 ) -> Array:
     """Searches for the first ``needed`` of ``size`` points; other results are arbitrary.
 
     The CPU makes few of the points that are not needed.
     """
-    length = padded(max(-(-size // _BLOCKS), min(size, _LEAST_BLOCK)))
+    length = padded(min(size, max(-(-size // _BLOCKS), _LEAST_BLOCK), _MOST_BLOCK))
 
     def in_blocks() -> Array:
-        find = _guide(cumulative)
+        find = _guided_search(cumulative)
 
         def fill(block: Array, found: Array) -> Array:
             return write(
@@ -82,42 +95,54 @@ def _bisect(cumulative: Array, points: Array) -> Array:
 
 
 # On the CPU this is 3 to 4 times faster than jnp.searchsorted.
-def _guide(cumulative: Array) -> Callable[[Array], Array]:
+def _guided_search(cumulative: Array) -> Callable[[Array], Array]:
     """A search that starts from a table over equal cells (Chen and Asau, 1974).
 
-    A uniform point then expects to pass at most one particle, whatever the weights.
+    Whatever the weights, a uniform point expects to lie at most 5 particles past its start.
     """
-    size, spare_bits = len(cumulative), lax.clz(cumulative[-1])
+    num_cells = padded(_CELLS_PER_STRIDE * len(cumulative) // _STRIDE)
+    spare_bits = lax.clz(cumulative[-1])
 
     # The leading 31 bits settle nearly every comparison, in half the cache.
-    def leading(values: Array) -> Array:
+    def leading_bits(values: Array) -> Array:
         return (values << spare_bits >> 33).astype(jnp.uint32)
 
-    scale = divide(jnp.uint64(size << 31), leading(cumulative[-1]).astype(jnp.uint64) + 1)
+    sums = stored(leading_bits(cumulative))
+    scale = divide(jnp.uint64(num_cells << 31), sums[-1].astype(jnp.uint64) + 1)
 
-    def cell(keys: Array) -> Array:
-        return (keys.astype(jnp.uint64) * (scale & 0xFFFFFFFF) >> 31).astype(jnp.uint32)
+    def cell(bits: Array) -> Array:
+        return (bits.astype(jnp.uint64) * (scale & 0xFFFFFFFF) >> 31).astype(jnp.uint32)
 
-    keys = stored(leading(cumulative))
-    table = prefix_sum(histogram(cell(keys) + 1, size))
+    # For each cell, how many strides of particles end in earlier cells.
+    ends = sums[_STRIDE - 1 :: _STRIDE]
+    strides_before = prefix_sum(histogram(stored(cell(ends) + 1), num_cells))
 
     def find(points: Array) -> Array:
         points = stored(points)
-        found = stored(take(table, cell(leading(points))).astype(jnp.uint32))
-        # Probes without a branch finish nearly all points, and overlap their cache misses.
-        for _ in range(_PROBES):
-            found += (take(keys, found) < leading(points)).astype(jnp.uint32)
-        unsure = take(keys, found) <= leading(points)
-        return _walk(cumulative, points, jnp.where(unsure, ~found, found).astype(jnp.int32))
+        bits = stored(leading_bits(points))
+
+        def advance(found: Array, step: int) -> Array:
+            probe = jnp.minimum((found & ~_UNFINISHED) + (step - 1), len(sums) - 1)
+            probed = take(sums, probe)
+            found += step * (probed < bits).astype(jnp.uint32)
+            return found | _UNFINISHED * (probed == bits).astype(jnp.uint32)
+
+        # A pass for each load lets the cache misses of many points overlap.
+        strides = take(strides_before, stored(cell(bits)))
+        start = stored(_STRIDE * strides.astype(jnp.uint32))
+        found = advance(stored(advance(stored(advance(start, 4)), 2)), 1)
+        # A point that passed every probe may lie further on.
+        found |= _UNFINISHED * (found == start + 7).astype(jnp.uint32)
+        return _finish_by_steps(cumulative, points, found.view(jnp.int32))
 
     return find
 
 
 @scalar_loops
-def _walk(cumulative: Array, points: Array, found: Array) -> Array:
-    """Finishes the searches whose place so far is held as its complement."""
+def _finish_by_steps(cumulative: Array, points: Array, found: Array) -> Array:
+    """Finishes the searches that are marked `_UNFINISHED`, a particle at a time."""
 
-    def next_open(slot: Array) -> Array:
+    def next_unfinished(slot: Array) -> Array:
         return lax.while_loop(
             lambda slot: (slot < len(found)) & (read(found, slot) >= 0),
             lambda s: s + 1,
@@ -131,11 +156,11 @@ def _walk(cumulative: Array, points: Array, found: Array) -> Array:
         k = lax.while_loop(
             lambda k: (read(cumulative, k) <= point) & (point < cumulative[-1]),
             lambda k: k + 1,
-            (~read(found, slot)).astype(jnp.uint32),
+            read(found, slot).astype(jnp.uint32) & ~_UNFINISHED,
         )
-        return next_open(slot + 1), write(result, slot, k)
+        return next_unfinished(slot + 1), write(result, slot, k)
 
-    first = next_open(jnp.zeros_like(points[0]))
+    first = next_unfinished(jnp.zeros_like(points[0]))
     return lax.while_loop(lambda state: state[0] < len(found), finish, (first, found))[1]
 
 
@@ -171,10 +196,10 @@ def _merge(cumulative: Array, points: Array) -> Array:
         return places, found
 
     # A lane that stops short of a point's particle overwrites what the next lane found.
-    def mend(lane: Array, found: Array) -> Array:
+    def repair_boundary(lane: Array, found: Array) -> Array:
         slot = lane * length - read(starts, lane)
         return write(found, slot, count(lambda k: passes(k, slot)))
 
     starts = repeat(_LANES, start, jnp.zeros_like(zero, shape=_LANES))
     _, found = repeat(length, advance, (list(starts), jnp.zeros_like(points, jnp.int32)))
-    return repeat(_LANES, mend, found)
+    return repeat(_LANES, repair_boundary, found)

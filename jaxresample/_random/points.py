@@ -24,7 +24,9 @@ def uniform_below(seed: Seed, limit: Array, index: Array | int = 0) -> Array:
     index = jnp.asarray(index).astype(jnp.uint32)
     even, odd = threefry(seed, index >> 1, 0)
     word = jnp.where(index & 1 == 0, even, odd)
-    return multiply_high(_widen(seed, index, stored(word) if word.ndim else word), limit)
+    return multiply_high(
+        _with_trailing_bits(seed, index, stored(word) if word.ndim else word), limit
+    )
 
 
 def uniform_points(seed: Seed, limit: Array, size: int, start: Array | int = 0) -> Array:
@@ -37,8 +39,8 @@ def uniform_at(seed: Seed, limit: Array, index: Array, size: int) -> Array:
 
     def looked_up(index: Array) -> Array:
         index = stored(jnp.minimum(index.astype(jnp.uint32), max(size - 1, 0)))
-        word = stored(take(_words(seed, size, 0), index))
-        return multiply_high(_widen(seed, index, word), limit)
+        word = stored(take(_leading_words(seed, size, 0), index))
+        return multiply_high(_with_trailing_bits(seed, index, word), limit)
 
     direct = partial(uniform_below, seed, limit)
     if size > len(index):
@@ -46,13 +48,13 @@ def uniform_at(seed: Seed, limit: Array, index: Array, size: int) -> Array:
     return lax.platform_dependent(index, cpu=looked_up, default=direct)
 
 
-def coin_flips(seed: Seed, chances: Array, size: int) -> Array:
-    """1 with each float32 chance and else 0, as int32, for the padded ``size``.
+def failures(seed: Seed, chances: Array, size: int) -> Array:
+    """0 with each float32 chance of success and else 1, as int32, for the padded ``size``.
 
-    Slots beyond ``chances`` have no chance. A chance of 0 or 1 is never overruled.
+    Slots beyond ``chances`` fail. A chance of 0 or 1 is never overruled.
     """
     limits = to_fixed(jnp.pad(chances, (0, padded(size) - len(chances))), 63)
-    return stored((_uniforms(seed, size, 0) >> 1 < limits).astype(jnp.int32))
+    return stored((_uniforms(seed, size, 0) >> 1 >= limits).astype(jnp.int32))
 
 
 def sorted_points(seed: Seed, total: Array, size: int) -> Array:
@@ -67,16 +69,16 @@ def sorted_points(seed: Seed, total: Array, size: int) -> Array:
 
 def _uniforms(seed: Seed, size: int, start: Array | int) -> Array:
     index = jnp.uint32(start) + lax.iota(jnp.uint32, padded(size))
-    return _widen(seed, index, _words(seed, size, start))
+    return _with_trailing_bits(seed, index, _leading_words(seed, size, start))
 
 
-def _words(seed: Seed, size: int, start: Array | int) -> Array:
+def _leading_words(seed: Seed, size: int, start: Array | int) -> Array:
     pairs = (jnp.uint32(start) >> 1) + lax.iota(jnp.uint32, padded(size) // 2)
     even, odd = threefry(seed, pairs, 0)
     words = stored(jnp.where(lax.iota(jnp.int32, 2) == 0, even[:, None], odd[:, None]))
     return words.ravel()
 
 
-def _widen(seed: Seed, index: Array, word: Array) -> Array:
+def _with_trailing_bits(seed: Seed, index: Array, word: Array) -> Array:
     origin, stride = seed
     return (word.astype(jnp.uint64) << 32) | (origin + index * stride).astype(jnp.uint64)

@@ -8,7 +8,7 @@ from jaxresample._checks.inputs import as_problem
 from jaxresample._numerics.fixed_point import coarse_total, quantise
 from jaxresample._numerics.log_weights import relative_weights
 from jaxresample._random.bits import seed_from
-from jaxresample._random.points import coin_flips
+from jaxresample._random.points import failures
 from jaxresample._schemes.multinomial import independent_draws
 from jaxresample._xla.control import indices, kernel
 from jaxresample._xla.indexing import take
@@ -52,7 +52,7 @@ def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
     # independent draw, so the slots after those rounds keep nothing.
     own = jnp.resize(indices(size), (num_samples,))
     chances = jnp.tile(weights[:size], num_samples // size)
-    killed = 1 - coin_flips(seed_from(key, FLIPS), chances, num_samples)
+    killed = failures(seed_from(key, FLIPS), chances, num_samples)
 
     # The new draws have one law, so they are made as a pool and dealt out in order.
     queue = prefix_sum(killed)
