@@ -16,8 +16,8 @@ from jaxresample._numerics.fixed_point import divide
 from jaxresample._xla.control import max_in_batch, padded, varying_like
 from jaxresample._xla.fusion import stored
 from jaxresample._xla.indexing import histogram, take
+from jaxresample._xla.loops.serial import read, repeat, scalar_loops, write
 from jaxresample._xla.scans import prefix_sum
-from jaxresample._xla.serial import read, repeat, scalar_loops, write
 
 # The CPU's search looks up a multiple of _STRIDE, and bisects 8 particles from there.
 _STRIDE = 4

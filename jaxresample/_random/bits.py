@@ -57,13 +57,6 @@ def unhashed_seed(key: Array) -> Seed:
     return words[0] ^ np.uint32(0x9E3779B9), words[1] ^ np.uint32(0x6A09E667)
 
 
-def in_loop(seed: Seed, step: Array) -> Seed:
-    """The same seed, tied to a loop's step: the CPU would hoist it as eight kernels."""
-    return lax.platform_dependent(
-        cpu=lambda: lax.optimization_barrier((seed, step))[0], default=lambda: seed
-    )
-
-
 def random_bits(seed: Seed, index: Array | int = 0, step: Array | int = 0) -> Array:
     """A uniform uint64, read as a number in [0, 1), for each (index, step)."""
     words = threefry(seed, index, step)
@@ -90,17 +83,41 @@ def log_uniform(bits: Array) -> Array:
     return log(high * 2.0**-31 + (low + 0.5) * 2.0**-62)
 
 
-def random_log_uniform(seed: Seed, index: Array, step: Array | int = 0) -> Array:
-    """A `log_uniform` for each (index, step)."""
-    return stored(log_uniform(fused_bits(seed, index, step)))
+def log_uniforms_for_steps(seed: Seed, index: Array, steps: Array) -> Array:
+    """A `log_uniform` for each of a loop's steps (first axis) and each index."""
+    bits = fused_bits(_in_loop(seed, steps), index[None], steps[:, None])
+    return stored(log_uniform(bits))
 
 
-def random_proposal(
-    seed: Seed, index: Array, step: Array, size: int
+def indices_for_steps(seed: Seed, index: int, steps: Array, size: int) -> Array:
+    """One `uniform_index` below ``size`` for each of a loop's steps."""
+    return stored(uniform_index(fused_bits(_in_loop(seed, steps), index, steps), size)[0])
+
+
+def proposals_for_steps(
+    seed: Seed, index: Array, steps: Array, size: int
 ) -> tuple[Array, Array]:
-    """A `uniform_index` below ``size`` and a `log_uniform`, for each (index, step)."""
-    proposal, bits = uniform_index(fused_bits(seed, index, step), size)
-    return stored_pair(proposal, log_uniform(bits))
+    """A `uniform_index` below ``size`` and a `log_uniform`, for each step and index."""
+    bits = fused_bits(_in_loop(seed, steps), index[None], steps[:, None])
+    return _proposals(bits, size)
+
+
+def proposals_from(seed: Seed, start: Array, count: int, size: int) -> tuple[Array, Array]:
+    """``count`` such pairs, from the int64 ``start`` on in one endless sequence."""
+    at = start + lax.iota(jnp.int64, count)
+    return _proposals(fused_bits(_in_loop(seed, start), at, at >> 32), size)
+
+
+def _proposals(bits: Array, size: int) -> tuple[Array, Array]:
+    proposal, rest = uniform_index(bits, size)
+    return stored_pair(proposal, log_uniform(rest))
+
+
+def _in_loop(seed: Seed, step: Array) -> Seed:
+    """The same seed, tied to a loop's step: the CPU would hoist it as eight kernels."""
+    return lax.platform_dependent(
+        cpu=lambda: lax.optimization_barrier((seed, step))[0], default=lambda: seed
+    )
 
 
 def _join(high: Array, low: Array) -> Array:

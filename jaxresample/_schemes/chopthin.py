@@ -12,10 +12,10 @@ from jaxresample._numerics.fixed_point import coarse_total, scale_bits, to_fixed
 from jaxresample._numerics.log_weights import relative_weights
 from jaxresample._numerics.thresholds import chopthin_threshold
 from jaxresample._random.bits import random_bits, seed_from
-from jaxresample._schemes.thinning import lay_out, prefix_sums, reweighted, share_out, sweep
+from jaxresample._schemes.thinning import lay_out, reweighted, share_out, sweep
 from jaxresample._schemes.types import Weighted
 from jaxresample._xla.control import kernel
-from jaxresample._xla.scans import exact_sum
+from jaxresample._xla.scans import exact_sum, prefix_sums
 
 # Under a wider ratio, the threshold could fall below the unit of the integer weights.
 _WIDEST_RATIO = 2.0**20

@@ -10,10 +10,11 @@ from jaxresample._numerics.elementary import exp, log
 from jaxresample._numerics.fixed_point import coarse_total, scale_bits, to_fixed
 from jaxresample._numerics.thresholds import capping_threshold, over_binade, smallest
 from jaxresample._random.bits import random_bits, seed_from
-from jaxresample._schemes.thinning import lay_out, prefix_sums, reweighted, sweep
+from jaxresample._schemes.thinning import lay_out, reweighted, sweep
 from jaxresample._schemes.types import Weighted
-from jaxresample._xla.control import kernel, pad
-from jaxresample._xla.fusion import stored
+from jaxresample._xla import lanes
+from jaxresample._xla.control import kernel
+from jaxresample._xla.scans import prefix_sums
 
 
 def fearnhead_clifford(
@@ -59,21 +60,25 @@ def _fearnhead_clifford(key: Array, log_weights: Array, num_samples: int) -> Wei
     return reweighted(log_weights, lambda log_w: _draw(key, log_w, num_samples))
 
 
+def _weight(log_w: Array) -> Array:
+    """``exp(min(log_w, 30))``, from an `exp` that stops at 1."""
+    small = exp(-jnp.abs(jnp.minimum(log_w, 30)))
+    return jnp.where(log_w > 0, 1 / jnp.maximum(small, 2.0**-64), small)
+
+
 @kernel("m")
 def _draw(key: Array, log_w: Array, m: int) -> tuple[Array, Array]:
     """The ancestors, and the log of each particle's new weight over its old."""
-    depth = stored(pad(jnp.abs(log_w).astype(jnp.float32), jnp.inf))
+    depth = lanes.each(jnp.abs, log_w.astype(jnp.float32), spare=-jnp.inf)
     if 0 < m < len(log_w):
         # The threshold is from 1 to N times the Mth largest weight, which may be far
         # too small for float32 beside the largest. So that weight is the unit.
         unit = smallest(depth, m)
         crowded = unit < jnp.inf
-        above = jnp.where(crowded, unit, 0) - depth
-        small = exp(-jnp.abs(jnp.minimum(above, 30)))
-        w = stored(jnp.where(above > 0, 1 / jnp.maximum(small, 2.0**-64), small))
+        w = lanes.each(_weight, jnp.where(crowded, unit, 0) - depth)
         threshold = jnp.where(crowded, capping_threshold(w, m), 1)
     else:
-        crowded, w, threshold = jnp.bool_(False), stored(exp(-depth)), jnp.float32(1)
+        crowded, w, threshold = jnp.bool_(False), lanes.each(exp, -depth), jnp.float32(1)
     kept = jnp.where(crowded, w > threshold, (depth < jnp.inf) & (m > 0))
     drawn = over_binade(jnp.where(w > threshold, 0, w), threshold)
     bits = scale_bits(coarse_total(drawn))

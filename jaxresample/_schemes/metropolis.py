@@ -1,7 +1,6 @@
 """Metropolis resampling, and its variant with shared proposals."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +11,10 @@ from jaxresample._checks.inputs import as_numbers, as_problem, as_scalar
 from jaxresample._checks.require import is_traced, require
 from jaxresample._random.bits import Seed, unhashed_seed
 from jaxresample._schemes import chains
-from jaxresample._schemes.chains import Particle
+from jaxresample._schemes.chains import Position
+from jaxresample._types import Numbers
 from jaxresample._xla.control import kernel
-from jaxresample._xla.loops import known_count
+from jaxresample._xla.loops.steps import known_count
 
 # Beyond this automatic length, exact draws replace the chains.
 MAX_AUTOMATIC_STEPS = 512
@@ -120,7 +120,7 @@ def metropolis_steps(beta: ArrayLike, tolerance: ArrayLike = 0.01) -> Array:
     return _steps(ratio, _as_tolerance(tolerance))
 
 
-def _steps(beta: Any, tolerance: Any) -> Array:
+def _steps(beta: Numbers, tolerance: Numbers) -> Array:
     xp, real = (jnp, np.float32) if is_traced(beta) or is_traced(tolerance) else (np, float)
     with np.errstate(divide="ignore"):
         steps = xp.log(xp.asarray(tolerance, real)) / xp.log1p(-xp.asarray(beta, real))
@@ -128,7 +128,7 @@ def _steps(beta: Any, tolerance: Any) -> Array:
     return jnp.asarray(xp.clip(xp.ceil(steps), 1, 2**31 - 128).astype(np.int32))
 
 
-def _as_tolerance(tolerance: ArrayLike) -> Any:
+def _as_tolerance(tolerance: ArrayLike) -> Numbers:
     value = as_scalar(tolerance, "tolerance")
     require(lambda: (value > 0) & (value < 1), "tolerance must be above 0 and below 1.")
     return value
@@ -173,9 +173,9 @@ def _run(
         num_steps = jnp.where(too_long, 0, needed)
 
     # Code 2: k = i, and then B times: draw u and j, and if u <= w[j] / w[k], k = j.
-    def step(k: Particle, j: Particle, log_u: Array) -> Particle:
+    def step(k: Position, j: Position, log_u: Array) -> Position:
         return chains.where(log_u <= j.log_w - k.log_w, j, k)
 
     k = chains.own_particle(seed, log_w, num_samples)
-    a = chains.for_steps(num_steps, proposals(seed, log_w, num_samples), step, k, log_w)
-    return chains.redrawn(a[:num_samples], too_long, seed, log_w)
+    k = chains.run_chains(num_steps, proposals(seed, log_w, num_samples), step, k)
+    return chains.replace_dead(k, num_samples, too_long, seed, log_w)

@@ -81,7 +81,7 @@ def capped(log_weights: Array, bound: Array | None) -> tuple[Array, Array, Array
     return jnp.minimum(log_weights, bound), bound, jnp.minimum(top, bound)
 
 
-def _refused(j: chains.Particle, log_u: Array) -> Array:
+def _refused(j: chains.Position, log_u: Array) -> Array:
     """Whether ``u > w[j] / w_max``, for weights in units of ``w_max``."""
     return log_u > j.log_w
 
@@ -95,11 +95,12 @@ def reject(
     seed, log_w = unhashed_seed(key), chains.log_ratios(log_v, bound)
 
     # Far below a loose bound log_w has lost digits, so this starts from the weights.
+    # It caps them itself, so that log_v is not stored for a fallback that seldom runs.
     def exact(size: int) -> Array:
-        return chains.exact_draws(seed, shifted(log_v, top), size)
+        return chains.exact_draws(seed, shifted(jnp.minimum(log_weights, bound), top), size)
 
     # Code 3: j = i, and then while u > w[j] / w_max, draw a uniform j and a new u.
-    retry = chains.propose_while(_refused, seed, log_w, PATIENCE, exact)
+    retry = chains.rejection_sampler(_refused, seed, log_w, PATIENCE, exact)
     if not keep_first:
         return retry(num_samples, num_samples)
-    return chains.own_unless(_refused, retry, seed, log_w, num_samples)
+    return chains.keep_or_redraw(_refused, retry, seed, log_w, num_samples)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,15 +10,8 @@ from jaxresample._ancestry.conversions import expand
 from jaxresample._numerics.fixed_point import bit_length, multiply_high
 from jaxresample._numerics.log_weights import scale, shifted
 from jaxresample._schemes.types import Weighted
-from jaxresample._xla.fusion import stored
-from jaxresample._xla.indexing import take
-from jaxresample._xla.scans import prefix_sum
-
-
-def prefix_sums(*rows: Array) -> Array:
-    """The prefix sum of each row, as uint64, for the launches of one."""
-    # The loop that stacks the rows is not vectorised, so it must only copy them.
-    return jax.vmap(prefix_sum)(jnp.stack([stored(row).astype(jnp.uint64) for row in rows]))
+from jaxresample._xla import lanes
+from jaxresample._xla.indexing import take_computed
 
 
 def share_out(count: Array, part: Array, total: Array, most: int) -> tuple[Array, Array]:
@@ -41,18 +33,15 @@ def share_out(count: Array, part: Array, total: Array, most: int) -> tuple[Array
 
 def sweep(u: Array, count: Array, cumulative: Array, total: Array, most: int) -> Array:
     """How many of ``count`` systematic points lie below each cumulative weight."""
-    # Left to XLA, these scalars would be worked out again for each particle.
-    count, total, offset = stored(
-        jnp.stack([count.astype(jnp.uint64), total, multiply_high(u, total)])
-    )
+    offset = multiply_high(u, total)
+    count, total, offset = lanes.shared(count.astype(jnp.uint64), total, offset)
     whole, rest = share_out(count, cumulative, total, most)
     return whole + (offset < rest).astype(jnp.int32)
 
 
 def lay_out(cumulative_offspring: Array, num_samples: int) -> tuple[Array, Array]:
     """The ancestors, and each particle's offspring as float32, but at least 1."""
-    ends = stored(cumulative_offspring)
-    offspring = ends - jnp.pad(ends[:-1], (1, 0))
+    ends, offspring = lanes.with_differences(cumulative_offspring)
     return expand(ends, num_samples), jnp.maximum(offspring, 1).astype(jnp.float32)
 
 
@@ -65,5 +54,5 @@ def reweighted(log_weights: Array, draw: Callable[[Array], tuple[Array, ...]]) -
     # The factors are constants, so the weights carry the whole gradient.
     ancestors, log_factors = draw(log_w)
     log_factors = log_factors[:size] + math.log(max(len(ancestors), 1) / size)
-    new = stored(log_w + log_factors.astype(log_w.dtype))
-    return Weighted(ancestors, take(new, ancestors) + scale(log_weights))
+    new = log_w + log_factors.astype(log_w.dtype)
+    return Weighted(ancestors, take_computed(new, ancestors) + scale(log_weights))

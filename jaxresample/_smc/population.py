@@ -13,9 +13,9 @@ from jaxresample._ancestry.permutation import permute
 from jaxresample._ancestry.survivors import particles_at
 from jaxresample._schemes.types import Scheme, Weighted
 from jaxresample._types import Key, Particles, PyTree
-from jaxresample._xla.blocks import at_even_length, overwrite
 from jaxresample._xla.control import indices, only_if
 from jaxresample._xla.indexing import take
+from jaxresample._xla.loops.blocks import at_even_length, overwrite
 from jaxresample.sharded._mesh import MeshLayout
 
 Function = TypeVar("Function", bound=Callable[..., PyTree])

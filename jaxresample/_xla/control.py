@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Literal, ParamSpec, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxresample._xla.explicit import mesh_of
 
@@ -14,7 +15,11 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def setting(name: str) -> Any:
+@overload
+def setting(name: Literal["default_prng_impl"]) -> str: ...
+@overload
+def setting(name: str) -> bool | str: ...
+def setting(name: str) -> bool | str:
     """The present value of one of JAX's switches."""
     return getattr(jax.config, f"jax_{name}")
 
@@ -48,7 +53,7 @@ def kernel(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-def _detach(value: Any) -> Any:
+def _detach(value: object) -> object:
     if not isinstance(value, Array) or not jnp.issubdtype(value.dtype, jnp.floating):
         return value
     # The barrier stops constant folding, which rounds differently from compiled code.
@@ -61,7 +66,7 @@ def padded(size: int) -> int:
     return max(1, -(-size // multiple)) * multiple
 
 
-def pad(values: Array, fill: Any = 0) -> Array:
+def pad(values: Array, fill: ArrayLike = 0) -> Array:
     """Extends a vector to its `padded` length."""
     extra = padded(len(values)) - len(values)
     return lax.pad(values, jnp.asarray(fill, values.dtype), [(0, extra, 0)])

@@ -5,12 +5,18 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._xla.serial import for_each, read, scalar_loops, write
+from jaxresample._xla.fusion import stored
+from jaxresample._xla.loops.serial import for_each, read, scalar_loops, write
 
 
 def take(values: Array, index: Array) -> Array:
     """``values[index]`` for indices known to be in range."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_computed(values: Array, index: Array) -> Array:
+    """`take` from the result of arithmetic, which gets a vectorised pass of its own."""
+    return take(stored(values), index)
 
 
 def add_at(values: Array, index: Array, amount: Array | int) -> Array:

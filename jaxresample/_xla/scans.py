@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._xla.control import pad
-from jaxresample._xla.serial import for_each, read, scalar_loops, write
+from jaxresample._xla.fusion import stored
+from jaxresample._xla.loops.serial import for_each, read, scalar_loops, write
 
 # Longer rows take the loop past the size that XLA compiles as a single function.
 _ROW = 4
@@ -20,6 +21,12 @@ _RADIX = 16
 def prefix_sum(values: Array) -> Array:
     """The inclusive prefix sum of a vector of integers."""
     return lax.platform_dependent(values, cpu=_serial_prefix_sum, default=_tree_prefix_sum)
+
+
+def prefix_sums(*rows: Array) -> Array:
+    """The prefix sum of each row, as uint64, for the launches of one."""
+    # The loop that stacks the rows is not vectorised, so it must only copy them.
+    return jax.vmap(prefix_sum)(jnp.stack([stored(row).astype(jnp.uint64) for row in rows]))
 
 
 def exact_sum(values: Array) -> Array:

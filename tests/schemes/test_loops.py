@@ -8,9 +8,10 @@ from jax.experimental import checkify
 from numpy.testing import assert_array_equal
 
 import jaxresample as jr
-from jaxresample._schemes import chains
-from jaxresample._xla import loops
+from jaxresample._xla import lanes
 from jaxresample._xla.control import kernel
+from jaxresample._xla.loops.pools import collect
+from jaxresample._xla.loops.steps import _block_for_gpu, in_blocks
 from tests.support.schemes import LOG_WEIGHTS, N, keys, random_log_weights
 
 KEY = jax.random.key(0)
@@ -39,7 +40,7 @@ def test_every_step_runs_once_and_in_order(platform):
                 value = jnp.where(n < count, (3 * value + n) % 1009, value)
             return value
 
-        return loops.in_blocks(count, run, jnp.int32(1), 1)
+        return in_blocks(count, run, jnp.int32(1))
 
     expected = [1]
     for n in range(500):
@@ -49,7 +50,16 @@ def test_every_step_runs_once_and_in_order(platform):
     assert (lengths == {8}) == (platform == "default")
     for values in traced, jax.jit(lambda: [fold(count) for count in counts])():
         assert_array_equal(values, np.array(expected)[counts])
-    assert max(lengths) == 8
+    # A GPU takes the 9 known steps as one block.
+    assert max(lengths) == 9
+
+
+@pytest.mark.parametrize("count", [33, 10**6])
+@pytest.mark.parametrize("width", [1, 2**16, 2**20, 2**25, 2**30])
+def test_a_gpu_block_stays_small_for_long_chains_and_many_particles(count, width):
+    for steps in 32, count, jnp.int32(count):
+        block = _block_for_gpu(steps, width)
+        assert block * width <= max(2**22, min(8 * width, 2**26), width)
 
 
 @pytest.mark.long
@@ -71,7 +81,7 @@ def test_successes_are_lined_up_until_enough_or_patience_ends(platform):
         def attempt(start, count):
             return jax.lax.dynamic_slice_in_dim(tries.ravel(), jnp.int32(start), count)
 
-        return loops.collect(attempt, lambda *at: unfinished(*at, needed), width, size)
+        return collect(attempt, lambda *at: unfinished(*at, needed), width, size)
 
     counts, pools = jax.jit(jax.vmap(run))(np.int32(tries), wanted)
     for rows, needed, count, pool in zip(tries, wanted, counts, pools, strict=True):
@@ -86,7 +96,7 @@ def test_successes_are_lined_up_until_enough_or_patience_ends(platform):
 def test_a_rotation_does_not_pass_int32():
     size = 2**31 - 2**13
     i, d = np.meshgrid(*[np.array([0, 1, 2**30, size - 1])] * 2)
-    assert_array_equal(chains.rotate(np.int32(i), np.int32(d), size), (i + d) % size)
+    assert_array_equal(lanes.rotate(np.int32(i), np.int32(d), size), (i + d) % size)
 
 
 def test_megopolis_holds_no_index_beyond_int32():
