@@ -18,7 +18,6 @@ import jax
 from benchmarking import (
     cliffs,
     correctness,
-    gpu,
     races,
     report,
     resamplers,
@@ -27,6 +26,7 @@ from benchmarking import (
     timing,
     waiting,
 )
+from benchmarking.gpu import counts
 
 SECTIONS = {
     "targets": races.targets,
@@ -42,7 +42,7 @@ SECTIONS = {
     "scaling": resources.scaling,
     "memory": resources.memory,
     "correctness": correctness.correctness,
-    "gpu": gpu.gpu,
+    "gpu": counts.gpu,
 }
 
 
@@ -67,7 +67,7 @@ def parse_arguments() -> argparse.Namespace:
 
     add = parser.add_argument
     add_names("--sections", [*SECTIONS, "all"], "+", ["targets", "filter", "correctness"])
-    add_names("--rows", [*gpu.SCHEMES, "filter"], "+", None)
+    add_names("--rows", [*counts.SCHEMES, "filter"], "+", None)
     add_names("--peers", list(resamplers.PEERS), "*", list(resamplers.PEERS))
     add(
         "--sizes", nargs="+", type=count, metavar="N", help="in place of each section's own"

@@ -2,6 +2,9 @@
 
 On the ordinary path each ``cond`` takes the branch with the fewest launches. XLA's own
 cost analysis needs a device, and takes the dearest branch.
+
+XLA records a run of five or more launches as one CUDA graph, which the host starts with
+one call. A graph can hold a ``cond``, but not a loop.
 """
 
 import math
@@ -33,7 +36,10 @@ class Counts(NamedTuple):
 
     Attributes:
         launches: Kernels, outside the loops whose end depends on the data.
-        reads: Times that the host waits for the flag of a ``cond``.
+        graphs: The CUDA graphs that the host starts, outside those loops.
+        unrecorded: The launches that are in no graph, so the host makes each itself.
+        waits: Times that the host waits for the device: at each ``cond`` that is in no
+            graph, and on reaching each loop whose end depends on the data.
         per_trip: The launches in one trip of each loop whose end depends on the data.
             The host also waits once in every such trip.
         bytes_accessed: The whole of each kernel's operands and results, with one trip
@@ -43,7 +49,9 @@ class Counts(NamedTuple):
     """
 
     launches: int = 0
-    reads: int = 0
+    graphs: int = 0
+    unrecorded: int = 0
+    waits: int = 0
     per_trip: tuple[int, ...] = ()
     bytes_accessed: int = 0
     flops: int = 0
@@ -54,6 +62,7 @@ class _Instruction(NamedTuple):
     operation: str
     operand_types: list[str]
     attributes: str
+    graph: int | None
 
     def callees(self, attribute: str) -> list[str]:
         values = re.findall(rf" (?:{attribute})=(\{{.*?\}}|\S+)", self.attributes)
@@ -63,8 +72,24 @@ class _Instruction(NamedTuple):
 _Module = dict[str, list[_Instruction]]
 
 
-def ordinary_path(text: str) -> Counts:
-    """Follows a module from its entry."""
+def recorded_in_graphs(plan: str, metadata: str) -> dict[str, int]:
+    """Which CUDA graph holds each instruction, by name, in XLA's dump of its plan."""
+    named = re.findall(r'profile_annotation: "(.*)"\s+thunk_id: (\d+)', metadata)
+    names = {int(number): f"%{name}" for name, number in named}
+    graph_of, graph, graph_indent = {}, None, 0
+    for step in re.finditer(r"^( *)(\d+): (k\w+)", plan, re.MULTILINE):
+        indent, number, kind = len(step[1]), int(step[2]), step[3]
+        if graph is not None and indent > graph_indent:
+            graph_of[names.get(number, "")] = graph
+        elif kind == "kCommandBuffer":
+            graph, graph_indent = step.start(), indent
+        else:
+            graph = None
+    return graph_of
+
+
+def ordinary_path(text: str, graph_of: dict[str, int]) -> Counts:
+    """Follows a module from its entry, given what is `recorded_in_graphs`."""
     module: _Module = {}
     types: dict[str, str] = {}
     for line in text.splitlines():
@@ -73,12 +98,20 @@ def ordinary_path(text: str) -> Counts:
         elif found := _INSTRUCTION.search(line):
             name, types[found[1]], operation, operands, attributes = found.groups()
             taken = [types[one] for one in dict.fromkeys(_NAME.findall(operands))]
-            instructions.append(_Instruction(types[name], operation, taken, attributes))
+            instructions.append(
+                _Instruction(types[name], operation, taken, attributes, graph_of.get(name))
+            )
     return _follow(module, "ENTRY")
 
 
 def _follow(module: _Module, name: str) -> Counts:
-    return _total(_count(module, instruction) for instruction in module[name])
+    parts = [Counts(graphs=len({one.graph for one in module[name]} - {None}))]
+    for instruction in module[name]:
+        counts = _count(module, instruction)
+        if instruction.graph is not None:
+            counts = counts._replace(graphs=0, unrecorded=0, waits=0)
+        parts.append(counts)
+    return _total(parts)
 
 
 def _count(module: _Module, instruction: _Instruction) -> Counts:
@@ -87,16 +120,23 @@ def _count(module: _Module, instruction: _Instruction) -> Counts:
 
     if instruction.operation in _LAUNCHED:
         moved = sum(map(_bytes, [instruction.type, *instruction.operand_types]))
-        return Counts(1, bytes_accessed=moved, flops=_flops(module, instruction))
+        return Counts(
+            1, unrecorded=1, bytes_accessed=moved, flops=_flops(module, instruction)
+        )
     if instruction.operation == "conditional":
         branches = called("branch_computations|true_computation|false_computation")
-        return _total([Counts(reads=1), min(branches)])
+        return _total([Counts(waits=1), min(branches)])
     if instruction.operation == "while":
         if known := re.search(r'known_trip_count":\{"n":"(\d+)', instruction.attributes):
             (body,) = called("body")
             return _total([body] * int(known[1]))._replace(per_trip=body.per_trip)
         trip = _total(called("body|condition"))
-        return trip._replace(launches=0, reads=0, per_trip=(trip.launches, *trip.per_trip))
+        return Counts(
+            waits=1,
+            per_trip=(trip.launches, *trip.per_trip),
+            bytes_accessed=trip.bytes_accessed,
+            flops=trip.flops,
+        )
     if instruction.operation in ("call", "async-start"):
         return _total(called("to_apply|calls"))
     return Counts()

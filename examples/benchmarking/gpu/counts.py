@@ -5,10 +5,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 import jaxresample
-from benchmarking import a100, volatility
-from benchmarking.hlo import Counts
+from benchmarking import volatility
+from benchmarking.gpu import a100
+from benchmarking.gpu.hlo import Counts
 from benchmarking.report import Options, table
 from benchmarking.resamplers import OTHERS, OURS, US, rivals
 
@@ -18,8 +20,8 @@ FILTER_STEPS = 1000
 # cuthbert and smcx are left out for brevity, and particles cannot run on a GPU.
 PEERS = "blackjax", "jax.random.choice", "literal"
 HEADER = [
-    *("Scheme", "Library", "Launches", "Host reads", "Launches a trip"),
-    *("MB accessed", "Mflop", "MB of scratch"),
+    *("Scheme", "Library", "Launches", "Graphs", "Launches in no graph", "Host waits"),
+    *("Launches a trip", "MB accessed", "Mflop", "MB of scratch"),
 ]
 
 SCHEMES = OURS | OTHERS
@@ -29,8 +31,22 @@ SCHEMES |= {
     "metropolis-automatic": jaxresample.metropolis,
     "megopolis-automatic": jaxresample.megopolis,
 }
-THRESHOLDS = {"filter, threshold 1": 1.0, "filter, threshold 0.5": 0.5}
-ROWS = [*SCHEMES, *THRESHOLDS]
+
+
+def _with_gaps(size: int, key: Array, data: Array) -> Array:
+    observed = ~jnp.isnan(data)
+    result = jaxresample.particle_filter(
+        key, volatility.MODEL, data, size, observed=observed
+    )
+    return result.log_likelihood
+
+
+FILTERS = {
+    "filter, threshold 1": partial(volatility.ours, ess_threshold=1.0),
+    "filter, threshold 0.5": partial(volatility.ours, ess_threshold=0.5),
+    "filter, 0.5 and observed": _with_gaps,
+}
+ROWS = [*SCHEMES, *FILTERS]
 
 
 def gpu(options: Options) -> None:
@@ -55,8 +71,8 @@ def gpu(options: Options) -> None:
 def count_row(row: str, size: int, peers: list[str]) -> Iterator[list[object]]:
     """Our line of the table, then the peers'."""
     key = jax.random.key(0)
-    if row in THRESHOLDS:
-        run = partial(volatility.ours, size, ess_threshold=THRESHOLDS[row])
+    if row in FILTERS:
+        run = partial(FILTERS[row], size)
         counts, scratch = a100.count(run, key, jnp.zeros(FILTER_STEPS))
         yield [row, US, *_cells(counts, scratch, FILTER_STEPS)]
         return
@@ -71,7 +87,9 @@ def count_row(row: str, size: int, peers: list[str]) -> Iterator[list[object]]:
 def _cells(counts: Counts, scratch: int, steps: int = 1) -> list[object]:
     return [
         counts.launches // steps,
-        counts.reads // steps,
+        counts.graphs // steps,
+        counts.unrecorded // steps,
+        counts.waits // steps,
         " + ".join(map(str, counts.per_trip)) or None,
         counts.bytes_accessed / steps / 1e6,
         counts.flops / steps / 1e6,

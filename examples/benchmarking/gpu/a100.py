@@ -1,13 +1,14 @@
 """Compiles for an NVIDIA A100 that need not be there, and counts the program's work."""
 
 import functools
+import tempfile
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import jax
 from jax.experimental import topologies
 
-from benchmarking.hlo import Counts, ordinary_path
+from benchmarking.gpu.hlo import Counts, ordinary_path, recorded_in_graphs
 
 # NVIDIA's specification of the 80 GB model, in the form that XLA takes.
 _HARDWARE = {
@@ -29,6 +30,9 @@ _HARDWARE = {
     "block_dim_limit_x": 2**31 - 1,
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
+    # From CUDA 12.3, XLA records a cond in a CUDA graph.
+    "driver_version": '"12.9.0"',
+    "runtime_version": '"12.9.0"',
 }
 
 
@@ -36,13 +40,18 @@ class NoCompilerError(Exception):
     """XLA's CUDA compiler is not installed."""
 
 
-def count(function: Callable[..., Any], *arguments: Any) -> tuple[Counts, int]:
+def count(function: Callable[..., object], *arguments: object) -> tuple[Counts, int]:
     """The counts of ``function`` on arguments of these types, and its bytes of scratch."""
     abstract = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_placement()), arguments
     )
-    program = jax.jit(function).lower(*abstract).compile()
-    return ordinary_path(program.as_text()), program.memory_analysis().temp_size_in_bytes
+    with tempfile.TemporaryDirectory() as folder:
+        program = jax.jit(function).lower(*abstract).compile({"xla_dump_to": folder})
+        (plan,) = Path(folder).glob("*.thunk_sequence_after_thunk_passes.txt")
+        (metadata,) = Path(folder).glob("*.thunk_metadata.txt")
+        graph_of = recorded_in_graphs(plan.read_text(), metadata.read_text())
+    counts = ordinary_path(program.as_text(), graph_of)
+    return counts, program.memory_analysis().temp_size_in_bytes
 
 
 @functools.cache
@@ -50,6 +59,7 @@ def _placement() -> jax.sharding.Sharding:
     hardware = " ".join(f"{name}: {value}" for name, value in _HARDWARE.items())
     target = (
         f'platform_name: "CUDA" device_description_str: "A100" '
+        "runtime_version {major: 12 minor: 9} "
         f"dnn_version_info {{major: 9 minor: 1}} gpu_device_info {{{hardware}}}"
     )
     try:

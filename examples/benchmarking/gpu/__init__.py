@@ -1,0 +1,1 @@
+"""Counting what the programs compiled for a GPU would do, with no GPU."""
