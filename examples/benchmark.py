@@ -17,6 +17,7 @@ from pathlib import Path
 import jax
 from benchmarking import (
     cliffs,
+    cores,
     correctness,
     races,
     report,
@@ -39,6 +40,7 @@ SECTIONS = {
     "odd": cliffs.odd,
     "weights": cliffs.weights,
     "vmap": cliffs.vmap,
+    "cores": cores.cores,
     "scaling": resources.scaling,
     "memory": resources.memory,
     "correctness": correctness.correctness,

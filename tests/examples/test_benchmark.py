@@ -126,6 +126,15 @@ def test_the_sections_on_waiting_and_on_schemes_with_no_peer(tmp_path):
     ]
 
 
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs Linux")
+def test_one_core_races_all_cores(tmp_path):
+    found = tables(run(tmp_path, f"{TINY} --peers --sections cores --rows megopolis"))
+    ((line,),) = found["cores"]
+    expected = number(line["One core"]) / number(line["All cores"])
+    assert line["Row"] == "megopolis"
+    assert number(line["Speed-up"]) == pytest.approx(expected, rel=0.03, abs=0.01)
+
+
 def test_the_smoothers_race_method_for_method(tmp_path):
     found = tables(run(tmp_path, f"{TINY} --sections smoothing"))
     times, means, scaling = found["smoothing"]
