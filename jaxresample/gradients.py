@@ -23,6 +23,7 @@ from jaxresample._smc.pieces.transition import ModelAtRow, Transition
 from jaxresample._types import Particles, Row
 from jaxresample._xla.control import indices, kernel
 from jaxresample._xla.derivatives import detached, differentiated_as, zero_with_derivative
+from jaxresample._xla.loops.threads import on_all_cores
 from jaxresample._xla.tracing import as_constant, with_derivatives_of
 
 __all__ = ["discounted", "smoothed"]
@@ -199,7 +200,7 @@ class _Smoothed(Gradient):
         from_own = jnp.exp(zero_with_derivative(v_own))
 
         def add_proposal(total: Array, number: Array) -> tuple[Array, None]:
-            j = _uniform_slots(model.seed, population.slots(), number)
+            j = _uniform_slots(model.seed, population.slots(), on_all_cores(number, total))
             proposed = jax.tree.map(lambda leaf: population.look_up(leaf, j), candidates)
             log_ratio = as_constant(lambda: v(proposed) - v_own)
             p = jnp.where(log_ratio > -jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0)

@@ -14,6 +14,7 @@ from jaxresample._checks.inputs import as_size
 from jaxresample._types import Numbers, Particles
 from jaxresample._xla.control import indices, kernel, varying_like
 from jaxresample._xla.explicit import replicated
+from jaxresample._xla.loops.threads import on_all_cores
 
 # A corner of the cube is one 32-bit word.
 _MAX_DIMENSION = 32
@@ -139,6 +140,7 @@ def _distance(cells: Array, levels: int) -> Array:
 
     def descend(level: Array, state: _Descent) -> _Descent:
         distance, entry, turn = state
+        level = on_all_cores(level, distance)
         bits = [
             (x >> (levels - 1 - level) & 1) << axis for axis, x in enumerate(coordinates)
         ]

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxresample._xla.control import indices, while_any
 from jaxresample._xla.explicit import whole_axes
 from jaxresample._xla.fusion import stored
+from jaxresample._xla.loops.threads import on_all_cores
 
 _BLOCKS = 64
 # With fewer blocks than this, one of them is too large a share of the array.
@@ -48,6 +49,7 @@ def _in_blocks(axis: int, count: int, write: Write, leaf: Array, ancestors: Arra
     # Copying a block twice is harmless, since the sources never change.
     def copy_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, leaf = state
+        done = on_all_cores(done, lax.slice_in_dim(leaf, 0, width, axis=cut), light=True)
         start = jnp.minimum(done, length - width)
         part = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=width)
         if cut == axis:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxresample._numerics.fixed_point import to_fixed
 from jaxresample._xla.control import varying_like
+from jaxresample._xla.loops.threads import on_all_cores
 from jaxresample._xla.scans import exact_sum
 
 _DIGIT = 4
@@ -70,6 +71,7 @@ def _last(holds: Callable[[Array], Array], *inputs: Array) -> Array:
 
     def by_bits(code: Array) -> Array:
         def next_bit(step: Array, code: Array) -> Array:
+            step = on_all_cores(step, inputs[0], light=True)
             trial = code | (jnp.uint32(1 << 30) >> step)
             return jnp.where(holds(trial), trial, code)
 

@@ -19,6 +19,7 @@ from jaxresample._smoothing.step import Diagnostics, Drawn, Step, cleaned, propo
 from jaxresample._xla.control import indices, only_if
 from jaxresample._xla.fusion import stored
 from jaxresample._xla.indexing import take
+from jaxresample._xla.loops.threads import on_all_cores
 
 
 class _Chains(NamedTuple):
@@ -44,6 +45,7 @@ def metropolis(seed: Seed, step: Step, num_steps: int) -> Drawn:
         return stored(jax.vmap(step.log_transition)(previous, step.states))
 
     def trip(chains: _Chains, first: Array) -> tuple[_Chains, Array]:
+        first = on_all_cores(first, step.log_weights)
         drawn = propose(seed, first, step.log_weights, group * count)
         index, log_u = (part.reshape(group, count) for part in drawn)
         new, highest = cleaned(jax.vmap(density)(index))

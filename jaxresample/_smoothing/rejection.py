@@ -19,6 +19,7 @@ from jaxresample._smoothing.step import Diagnostics, Drawn, Step, cleaned, propo
 from jaxresample._xla.control import indices, while_any
 from jaxresample._xla.fusion import stored
 from jaxresample._xla.indexing import take
+from jaxresample._xla.loops.threads import on_all_cores
 
 # A proposal costs about as much as this many terms of an exact draw.
 _PROPOSAL_COST = 16
@@ -49,7 +50,8 @@ def rejection(seed: Seed, step: Step) -> Drawn:
         queue, length = queue_of(state.waiting)
         length = jnp.maximum(length, 1)
         paths = stored(take(queue, lax.rem(slots, length)))
-        proposals, log_u = propose(seed, state.tries, step.log_weights, len(slots))
+        tries = on_all_cores(state.tries, slots)
+        proposals, log_u = propose(seed, tries, step.log_weights, len(slots))
         pairs = particles_at(step.particles, proposals), particles_at(step.states, paths)
         density, highest = cleaned(jax.vmap(step.log_transition)(*pairs))
         accepted = active & (log_u.astype(float) + bound <= density)

@@ -19,6 +19,7 @@ from jaxresample._smoothing.step import Diagnostics, Draw, Step, follow_parents,
 from jaxresample._types import Data, Particle, Particles, Paths, PyTree, Row
 from jaxresample._xla.control import only_if
 from jaxresample._xla.indexing import take
+from jaxresample._xla.loops.threads import on_all_cores
 from jaxresample._xla.tracing import as_constant, reads
 
 
@@ -74,7 +75,7 @@ class Sampler(NamedTuple):
         """
 
         def next_step(done: Array, walk: Walk) -> Walk:
-            t = stop - 1 - done
+            t = stop - 1 - on_all_cores(done, walk.chosen)
             progress(t)
             return self._step_back(t, walk, link_at(t))
 
