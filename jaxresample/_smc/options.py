@@ -15,7 +15,7 @@ from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, require_scheme
 from jaxresample._smc.batching import CheckedModel, checked_model
 from jaxresample._smc.model import BatchedModel, Model
-from jaxresample._smc.pieces.gradient import Gradient, as_gradient
+from jaxresample._smc.pieces.gradient import Gradient, NoGradient, as_gradient
 from jaxresample._smc.pieces.lookahead import Lookahead, Resample, resampling
 from jaxresample._smc.pieces.move import Move, MoveIfResampled, moving
 from jaxresample._smc.pieces.order import Order, sorter
@@ -23,6 +23,7 @@ from jaxresample._smc.pieces.trackers import NoSummaries, Summary, summarising
 from jaxresample._smc.population import Population, population_for
 from jaxresample._smc.resampler import Resampler, as_threshold
 from jaxresample._types import Particles, PyTree, Row
+from jaxresample._xla.tracing import is_transformed
 
 
 class Options(NamedTuple):
@@ -93,7 +94,7 @@ def build(options: Options) -> Pieces:
         model,
         resampling(resampler, options.lookahead, moves),
         moving(options.move, population),
-        gradient,
+        gradient if is_transformed() else NoGradient(),
         summarising(options.summary, population),
         moves,
     )

@@ -23,6 +23,7 @@ from jaxresample._smc import loop
 from jaxresample._smc.batching import Rows, SlotKeys
 from jaxresample._smc.model import BatchedModel, LogDensity, Model
 from jaxresample._smc.options import Options, Pieces, build
+from jaxresample._smc.pieces.gradient import NoGradient
 from jaxresample._smc.results import FilterState, Resampled
 from jaxresample._smoothing.arguments import require_log_transition
 from jaxresample._smoothing.exact import exact
@@ -98,7 +99,7 @@ def conditional_filter(
         Karppinen, Singh and Vihola (2024), Conditional particle filters with bridge
         backward sampling.
     """
-    key, pieces = as_key(key), build(Options(model, num_particles))
+    key, pieces = as_key(key), build(Options(model, num_particles, gradient=NoGradient()))
     _require_conditional(scheme)
     if log_transition is not None:
         require_log_transition(log_transition)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxresample._xla.derivatives import detached, differentiated_as
 
 
+@jax.jit
 def stored(values: Array) -> Array:
     """The same values, computed once and written to memory."""
     return differentiated_as(values, _stored(detached(values)))
@@ -30,6 +31,7 @@ def _stored(values: Array) -> Array:
     return lax.platform_dependent(values, cpu=barrier, default=lambda values: values)
 
 
+@jax.jit
 def stored_pair(first: Array, second: Array) -> tuple[Array, Array]:
     """Two 32-bit arrays `stored` by one loop, so that the work they share runs once."""
     # Packing them into 64 bits would halve the vector width, and a stack makes two loops.

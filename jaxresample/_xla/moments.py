@@ -1,9 +1,11 @@
-"""The largest log-weight and two sums of weights, in the fewest passes on each platform."""
+"""Reductions of the log-weights, in the fewest passes on each platform."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxresample._xla.control import only_if
 
 Moments = tuple[Array, Array, Array]
 
@@ -13,8 +15,7 @@ _ROW = 256
 
 def moments(log_weights: Array) -> Moments:
     """The maximum, and the sums of ``w / max(w)`` and of its square. NaN reaches all."""
-    meshes = jax.typeof(log_weights).sharding.mesh, jax.sharding.get_abstract_mesh()
-    if not all(mesh.empty for mesh in meshes):
+    if _is_on_mesh(log_weights):
         return _in_two_passes(log_weights)
     return lax.platform_dependent(log_weights, cpu=_in_two_passes, default=_in_one_pass)
 
@@ -22,6 +23,31 @@ def moments(log_weights: Array) -> Moments:
 def less(log_weights: Array, top: Array) -> Array:
     """``log_weights - top``, where an infinity less itself is 0."""
     return jnp.where(jnp.isinf(top) & (log_weights == top), 0, log_weights - top)
+
+
+def some_live_index(log_weights: Array) -> Array:
+    """The index of a log-weight that is not -inf, as int32, or -1 if there is none."""
+    if _is_on_mesh(log_weights):
+        return _last_live(log_weights)
+    return lax.platform_dependent(log_weights, cpu=_last_live_lazily, default=_last_live)
+
+
+def _is_on_mesh(values: Array) -> bool:
+    meshes = jax.typeof(values).sharding.mesh, jax.sharding.get_abstract_mesh()
+    return not all(mesh.empty for mesh in meshes)
+
+
+def _last_live(log_weights: Array) -> Array:
+    # On the CPU a maximum of floats is one kernel, and one of integers is several.
+    size = len(log_weights)
+    index = lax.iota(jnp.float32 if size <= 2**24 else jnp.int32, size)
+    return jnp.max(jnp.where(log_weights != -jnp.inf, index, -1)).astype(jnp.int32)
+
+
+def _last_live_lazily(log_weights: Array) -> Array:
+    """The same, with no pass over the weights if the very last is alive."""
+    last = jnp.int32(len(log_weights) - 1)
+    return only_if(log_weights[-1] == -jnp.inf, lambda: _last_live(log_weights), last)
 
 
 def _in_two_passes(log_weights: Array) -> Moments:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 from jax.interpreters import partial_eval
 
 from jaxresample._types import PyTree
@@ -81,6 +82,13 @@ def with_derivatives_of(compute: Callable[[], T], values: T) -> T:
             only_if_differentiated(closed.consts, twins, values), values
         )
     return differentiated_as(twins(), values)
+
+
+def is_transformed() -> bool:
+    """Whether ``jit``, ``grad``, ``vmap`` or the like is tracing the caller."""
+    present = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return present != get_opaque_trace_state()
 
 
 def reads(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:

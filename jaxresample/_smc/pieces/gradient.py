@@ -54,6 +54,13 @@ class Gradient:
         return zero_with_derivative(jnp.sum(log_weights) * jnp.inf * 0)
 
 
+class NoGradient(Gradient):
+    """For a filter that is never differentiated, and need not trace its derivatives."""
+
+    def attach(self, model: ModelAtRow, step: Transition) -> Transition:
+        return step
+
+
 def as_gradient(gradient: Gradient | None) -> Gradient:
     """Refuses anything but None or a value from `jaxresample.gradients`."""
     if gradient is not None and not isinstance(gradient, Gradient):

@@ -2,14 +2,16 @@
 
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
-from jaxresample._ancestry.survivors import find_living, particles_at, select
+from jaxresample._ancestry.survivors import find_living, select
 from jaxresample._random.bits import Seed
 from jaxresample._smc.batching import CheckedModel, Rows, SlotKeys, if_observed
 from jaxresample._smc.population import Population, Update
 from jaxresample._smc.results import Resampled
 from jaxresample._types import Particles, PyTree
+from jaxresample._xla.fusion import stored
 
 
 class Transition(NamedTuple):
@@ -60,13 +62,14 @@ class ModelAtRow(NamedTuple):
         self, slots: Array, previous: Particles, log_weights: Array
     ) -> tuple[Particles, Array]:
         """The model gets a live particle in place of each dead one, which stays as is."""
-        alive, donor_slot = find_living(log_weights)
-        donor = particles_at(previous, donor_slot)
+        alive, donor = find_living(previous, log_weights)
 
         def block(labels: tuple[Array, Array], old: Particles) -> tuple[Particles, Array]:
             slots, alive = labels
-            new, log_factors = self._run_block(slots, select(alive, old, donor))
-            return select(alive, new, old), log_factors
+            given = select(alive, old, donor)
+            # Unless they are stored, XLA draws the particles once for each of two uses.
+            new = jax.tree.map(stored, self.propagate(slots, given))
+            return select(alive, new, old), self.weigh(given, new)
 
         return self._map(block, (slots, alive), previous)
 
