@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._ancestry.copying import count_particles, gather
+from jaxresample._ancestry.axes import count_particles
+from jaxresample._ancestry.copying import gather
 from jaxresample._checks.inputs import as_key, as_numbers, as_size, as_vector
 from jaxresample._checks.require import require
 from jaxresample._numerics.summaries import log_mean_weight

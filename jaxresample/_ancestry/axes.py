@@ -48,7 +48,8 @@ def split(particles: Particles, axes: Axes) -> tuple[list[Array], Layout]:
     own = [leaf for leaf, axis in pairs if axis is not None]
     if is_on_host(own):
         # In the user's own pytree, so that a message can name the leaf.
-        named = structure.unflatten(None if axis is None else leaf for leaf, axis in pairs)
+        kept = [None if axis is None else leaf for leaf, axis in pairs]
+        named = jax.tree.unflatten(structure, kept)
         own = jax.tree.leaves(on_device(named, "particles"))
     return own, Layout(structure, leaf_axes, shared, size)
 

@@ -3,17 +3,16 @@
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.axes import Axes, split
-from jaxresample._ancestry.axes import count_particles as count_particles
 from jaxresample._ancestry.conversions import as_ancestors
 from jaxresample._ancestry.in_place import overwrite, take_along
 from jaxresample._checks.inputs import as_vector
 from jaxresample._checks.require import readable, require
 from jaxresample._types import Numbers
+from jaxresample._xla.derivatives import detached, differentiated_as
 from jaxresample._xla.explicit import mesh_of, sharded_like, whole_along
 from jaxresample._xla.indexing import take
 
@@ -105,19 +104,8 @@ def _keeps_its_slot(index: Numbers) -> Numbers:
 def _copy(leaf: Array, ancestors: Array, axis: int, in_place: bool) -> Array:
     with mesh_of(leaf):
         whole = whole_along(leaf, axis)
-        copy = _overwrite if in_place else take_along
-        return sharded_like(copy(whole, ancestors, axis), leaf)
-
-
-_overwrite = jax.custom_jvp(overwrite, nondiff_argnums=(2,))
-
-
-@_overwrite.defjvp
-def _overwrite_jvp(
-    axis: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # Transposing the loop would pass over the whole population once for each block.
-    (leaf, ancestors), (tangent, _) = primals, tangents
-    moves = jnp.issubdtype(leaf.dtype, jnp.inexact)
-    new = _overwrite(leaf, ancestors, axis)
-    return new, take_along(tangent, ancestors, axis) if moves else tangent
+        new = take_along(whole, ancestors, axis)
+        if in_place:
+            # Transposing the loop would pass over the whole population once for each block.
+            new = differentiated_as(new, overwrite(detached(whole), ancestors, axis))
+        return sharded_like(new, leaf)

@@ -33,3 +33,9 @@ def require_scheme(scheme: object) -> None:
             f"scheme must be a function such as jaxresample.systematic, got {scheme!r}. "
             "Bind its options with functools.partial."
         )
+
+
+def is_ours(scheme: Scheme) -> bool:
+    """Whether this is a scheme of the library, perhaps with its options bound."""
+    home = getattr(getattr(scheme, "func", scheme), "__module__", None) or ""
+    return home.startswith("jaxresample.")

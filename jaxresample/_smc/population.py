@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxresample._ancestry.axes import Axes
 from jaxresample._ancestry.copying import copy_in_place, gather
 from jaxresample._ancestry.permutation import permute
 from jaxresample._ancestry.survivors import particles_at
@@ -34,8 +35,8 @@ class Update(Protocol):
 class Population:
     """Particles on one device, in new arrays at each step."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, size: int, axes: Axes = 0) -> None:
+        self.size, self.axes = size, axes
 
     def under_mesh(self, function: Function) -> Function:
         """Wraps a function of the filter, so that it runs under the mesh."""
@@ -74,7 +75,7 @@ class Population:
 
     def copy(self, particles: Particles, ancestors: Array) -> Particles:
         """Gives each slot its ancestor's particle."""
-        return gather(particles, ancestors)
+        return gather(particles, ancestors, axes=self.axes)
 
     def resample_if(
         self,
@@ -123,7 +124,7 @@ class InPlace(Population):
     ) -> tuple[Particles, Weighted]:
         # An identity costs nothing to copy, whereas a cond would hold a second population.
         drawn = only_if(due, draw, kept)
-        return copy_in_place(particles, drawn.ancestors), drawn
+        return copy_in_place(particles, drawn.ancestors, axes=self.axes), drawn
 
     def create(self, init: Callable[[Array], Particles]) -> Particles:
         blank = jax.tree.map(
@@ -151,10 +152,12 @@ class OnMesh(MeshLayout, Population):
         return update(labels, particles)
 
 
-def population_for(size: int, in_place: bool, mesh: Mesh | None = None) -> Population:
+def population_for(
+    size: int, in_place: bool, mesh: Mesh | None = None, axes: Axes = 0
+) -> Population:
     """The way to hold a population that the user's options ask for."""
     if mesh is None:
-        return InPlace(size) if in_place else Population(size)
+        return InPlace(size, axes) if in_place else Population(size, axes)
     if in_place:
         raise ValueError(
             "in_place=True cannot be sharded, as permuting needs all the ancestors on one "

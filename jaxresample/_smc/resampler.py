@@ -1,16 +1,17 @@
 """Testing the ESS, drawing ancestors and copying, for `resample` and for the filter."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxresample._ancestry.conversions import as_ancestors
 from jaxresample._checks.inputs import as_scalar
-from jaxresample._checks.require import is_traced, require
-from jaxresample._schemes.types import Scheme, Weighted
+from jaxresample._checks.require import is_traced, readable, require
+from jaxresample._schemes.types import Scheme, Weighted, is_ours
 from jaxresample._smc.pieces.order import Sort
 from jaxresample._smc.population import Population
 from jaxresample._smc.results import Resampled
@@ -24,6 +25,8 @@ Threshold = float | Array
 
 def as_threshold(ess_threshold: ArrayLike) -> Threshold:
     """A Python float, unless it is traced."""
+    if type(ess_threshold) is float and 0 <= ess_threshold <= 1:
+        return ess_threshold
     value = as_scalar(ess_threshold, "ess_threshold")
     require(
         lambda: (value >= 0) & (value <= 1),
@@ -31,6 +34,14 @@ def as_threshold(ess_threshold: ArrayLike) -> Threshold:
         "and 1. Divide a count by the number of particles.",
     )
     return value if is_traced(value) else float(value)
+
+
+class Draws(NamedTuple):
+    """What a scheme returned, with ancestors that index the particles as given."""
+
+    ancestors: Array
+    log_weights: Array | None  # None unless the scheme is a weighted one
+    nan_if_invalid: Array | None  # as in `Ordered`
 
 
 class Resampler(NamedTuple):
@@ -55,41 +66,64 @@ class Resampler(NamedTuple):
         log_mean: Array,
     ) -> Resampled:
         """``resampled`` is a Python bool if it does not depend on the weights."""
-        due = self.population.with_auto_axes(self._is_due)(ess)
-        draw = partial(self._draw, key, particles, log_weights, log_mean)
+        population = self.population
+        due = population.with_auto_axes(lambda ess: self.is_due(lambda: ess))(ess)
+
+        def draw() -> Weighted:
+            draws = self.draw(key, particles, log_weights)
+            return weigh_draws(
+                population, draws, log_weights, log_mean, self.scheme_has_derivative
+            )
+
         kept = Weighted(indices(len(log_weights)), log_weights)
-        particles, drawn = self.population.resample_if(due, draw, particles, kept)
-        return Resampled(particles, drawn.log_weights, drawn.ancestors, due)
+        particles, drawn = population.resample_if(due, draw, particles, kept)
+        return Resampled(particles, drawn.log_weights, drawn.ancestors, cast(Array, due))
 
-    def _is_due(self, ess: Array) -> PyTree:
+    def is_due(self, find_ess: Callable[[], Array]) -> Array | bool:
+        """Whether to resample. A threshold of 0 or 1 decides that without the ESS."""
         if not is_traced(self.threshold) and self.threshold in (0, 1):
-            return self.threshold == 1
-        return _is_low(ess, jnp.asarray(self.threshold, ess.dtype), self.population.size)
+            return bool(self.threshold == 1)
+        ess = readable(find_ess())
+        share = self.threshold
+        if isinstance(share, Array):
+            share = share.astype(ess.dtype)
+        # Negated, so that a NaN resamples.
+        return (share >= 1) | ((share > 0) & ~(ess >= share * self.population.size))
 
-    def _draw(
-        self, key: Key, particles: Particles, log_weights: Array, log_mean: Array
-    ) -> Weighted:
-        population, ordered = self.population, self.sort(particles, log_weights)
+    def draw(self, key: Key, particles: Particles, log_weights: Array) -> Draws:
+        """Runs the user's ``order`` and ``scheme``."""
+        ordered = self.sort(particles, log_weights)
         with filters_scale(self.in_filter):
-            drawn = population.draw(self.scheme, key, ordered.log_weights, self.num_samples)
+            drawn = self.population.draw(
+                self.scheme, key, ordered.log_weights, self.num_samples
+            )
         _require_draw(drawn, self.num_samples)
-        if isinstance(drawn, Weighted):
-            drawn = drawn._replace(ancestors=ordered.original_index(drawn.ancestors))
-            ancestors, new = population.arrange(drawn)
-        else:
-            ancestors = population.arrange(ordered.original_index(drawn))
-            new = lax.broadcast(log_mean, ancestors.shape)
-        new = new.astype(log_weights.dtype)
-        if not (isinstance(drawn, Weighted) and self.scheme_has_derivative):
-            # Each new weight has the derivative of its parent's (Ścibior and Wood, 2021).
-            new = differentiated_as(population.look_up(log_weights, ancestors), new)
-        return Weighted(ancestors.astype(jnp.int32), ordered.nan_if_invalid(new))
+        ancestors, new = drawn if isinstance(drawn, Weighted) else (drawn, None)
+        if not is_traced(ancestors) and not is_ours(self.scheme):
+            ancestors = as_ancestors(ancestors, len(log_weights))
+        return Draws(ordered.original_index(ancestors), new, ordered.nan_if_invalid)
 
 
-@jax.jit(static_argnames="size")
-def _is_low(ess: Array, share: Array, size: int) -> Array:
-    # Negated, so that a NaN resamples.
-    return (share >= 1) | ((share > 0) & ~(ess >= share * size))
+def weigh_draws(
+    population: Population,
+    draws: Draws,
+    log_weights: Array,
+    log_mean: Array,
+    scheme_has_derivative: bool = True,
+) -> Weighted:
+    """Puts the draws in their slots. Each has the mean weight, or that from its scheme."""
+    if draws.log_weights is None:
+        ancestors = population.arrange(draws.ancestors)
+        new = lax.broadcast(log_mean, ancestors.shape)
+    else:
+        ancestors, new = population.arrange(Weighted(draws.ancestors, draws.log_weights))
+    new = new.astype(log_weights.dtype)
+    if draws.log_weights is None or not scheme_has_derivative:
+        # Each new weight has the derivative of its parent's (Ścibior and Wood, 2021).
+        new = differentiated_as(population.look_up(log_weights, ancestors), new)
+    if draws.nan_if_invalid is not None:
+        new += draws.nan_if_invalid.astype(new.dtype)
+    return Weighted(ancestors.astype(jnp.int32), new)
 
 
 def _require_draw(drawn: PyTree, num_samples: int) -> None:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxresample._checks.bounds import with_bound
 from jaxresample._checks.narrowing import warn
 from jaxresample._checks.require import is_traced
-from jaxresample._schemes.types import Scheme, Weighted
+from jaxresample._schemes.types import Scheme, Weighted, is_ours
 
 _BOUNDS = ("log_max_weight", "log_cap")
 # Up to here, float32 holds a log-weight to within 0.0005.
@@ -25,8 +25,7 @@ def for_shifted(scheme: Scheme, log_weights: ArrayLike, offset: float | Array) -
         for name in _BOUNDS
         if options.get(name) is not None
     }
-    home = getattr(getattr(scheme, "func", scheme), "__module__", None) or ""
-    if bounds or home.startswith("jaxresample."):
+    if bounds or is_ours(scheme):
         return functools.partial(scheme, **bounds)
     if not is_traced(offset) and abs(float(offset)) > _HARMLESS:
         warn(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxresample._ancestry.copying import count_particles
+from jaxresample._ancestry.axes import count_particles
 from jaxresample._checks.data import as_columns, is_on_host, on_device
 from jaxresample._checks.inputs import as_log_weights, as_scalar, require_usable
 from jaxresample._numerics.log_weights import normalised

@@ -62,8 +62,8 @@ class MeshLayout:
 
     def __init__(self, mesh: Mesh, size: int) -> None:
         _require_mesh(mesh, size)
-        self.mesh, self.axes, self.size = mesh, mesh.axis_names, size
-        self.auto = Mesh(mesh.devices, self.axes, (AxisType.Auto,) * len(self.axes))
+        self.mesh, self.names, self.size = mesh, mesh.axis_names, size
+        self.auto = Mesh(mesh.devices, self.names, (AxisType.Auto,) * len(self.names))
 
     def under_mesh(self, function: Function) -> Function:
         @functools.wraps(function)
@@ -81,7 +81,7 @@ class MeshLayout:
                 return leaf
             if leaf.sharding.device_set == set(self.mesh.devices.flat):
                 return leaf
-            spec = P(self.axes) if leaf.shape[:1] == (self.size,) else P()
+            spec = P(self.names) if leaf.shape[:1] == (self.size,) else P()
             return jax.device_put(leaf, NamedSharding(self.mesh, spec))
 
         return jax.tree.map(moved, state)
@@ -99,7 +99,7 @@ class MeshLayout:
         return cast(Function, wrapped) if self.mesh.explicit_axes else function
 
     def shard(self, values: PyTree) -> PyTree:
-        return lax.with_sharding_constraint(values, NamedSharding(self.auto, P(self.axes)))
+        return lax.with_sharding_constraint(values, NamedSharding(self.auto, P(self.names)))
 
     def draw(self, scheme: Scheme, key: Key, log_weights: Array, count: int) -> PyTree:
         named = getattr(scheme, "func", scheme)
@@ -138,9 +138,9 @@ class MeshLayout:
         self, function: Callable[..., Array], first: P | None = None
     ) -> Callable[..., Array]:
         """Maps a function of two arrays, both split unless ``first`` says otherwise."""
-        split = P(self.axes)
+        split = P(self.names)
         specs = split if first is None else first, split
-        local = functools.partial(function, axis_name=self.axes)
+        local = functools.partial(function, axis_name=self.names)
         return jax.shard_map(local, mesh=self.auto, in_specs=specs, out_specs=split)
 
     def _replicate(self, values: T) -> T:
@@ -156,7 +156,7 @@ class MeshLayout:
         """Gives values the mesh's own types. ``split`` leaves of length N stay split."""
 
         def convert(leaf: Array) -> Array:
-            spec = P(self.axes) if split and jnp.shape(leaf)[:1] == (self.size,) else P()
+            spec = P(self.names) if split and jnp.shape(leaf)[:1] == (self.size,) else P()
             return jax.sharding.reshard(leaf, NamedSharding(self.mesh, spec))
 
         return jax.tree.map(convert, values) if self.mesh.explicit_axes else values

@@ -225,3 +225,27 @@ def test_a_bound_inside_a_function_is_on_the_users_scale_or_gets_a_warning():
     assert_array_equal(jax.jit(draw)(-10.0), 0)
     with pytest.warns(UserWarning, match="functools.partial"):
         assert_array_equal(draw(0.0, -1e9), 0)
+
+
+@pytest.mark.parametrize("size", [37, 38])
+def test_a_first_plain_resample_compiles_at_most_three_programs(compiles, size):
+    options = {"ess_threshold": 0.9, "in_place": True} if size == 37 else {}
+    x, log_weights = jax.device_put(np.float32([np.arange(size)] * 2))
+    assert 0 < compiles(lambda: jr.resample(KEY, x, log_weights, **options)) <= 3
+
+
+def test_a_users_scheme_and_order_see_a_value_that_has_changed():
+    box, x = {}, jnp.arange(4)
+
+    def scheme(key, log_weights, count):
+        return np.full(count, box["place"], np.int32)
+
+    for place, shift in [(0, 0), (1, 0), (1, 2)]:
+        box.update(place=place, shift=shift)
+        new = jr.resample(
+            KEY, x, jnp.zeros(4), scheme=scheme, order=lambda x: jnp.roll(x, -box["shift"])
+        )
+        assert_array_equal(new.particles, place + shift)
+    box["place"] = 4
+    with pytest.raises(ValueError, match="out of range"):
+        jr.resample(KEY, x, jnp.zeros(4), scheme=scheme)

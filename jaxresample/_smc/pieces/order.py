@@ -34,15 +34,22 @@ class Ordered(NamedTuple):
     log_weights: Array
     # Maps indices into those back to indices into the particles.
     original_index: Callable[[Array], Array] = lambda ancestors: ancestors
-    # Turns new log-weights into NaN if the order was no permutation.
-    nan_if_invalid: Callable[[Array], Array] = lambda log_weights: log_weights
+    # To add to the new log-weights: NaN if the order was no permutation, and otherwise 0.
+    nan_if_invalid: Array | None = None
 
 
 Sort = Callable[[Particles, Array], Ordered]
 
 
-def sorter(order: Order | None, mesh: Mesh | None = None) -> Sort:
-    """Gives the function that orders the log-weights of a population."""
+def sorter(
+    order: Order | None,
+    mesh: Mesh | None = None,
+    living: Callable[[Particles, Array], Particles] = replace_dead,
+) -> Sort:
+    """Gives the function that orders the log-weights of a population.
+
+    ``living(particles, log_weights)`` is what ``order`` is given.
+    """
     if order is None or not is_given(order, "order", "particles"):
         return lambda particles, log_weights: Ordered(log_weights)
     if mesh is not None:
@@ -50,12 +57,13 @@ def sorter(order: Order | None, mesh: Mesh | None = None) -> Sort:
             "order cannot be sharded, as sorting needs all the particles on one device. "
             "Pass order=None, or no mesh."
         )
-    return partial(_sort, order)
+    return lambda particles, log_weights: _sort(
+        order(living(detached(particles), log_weights)), log_weights
+    )
 
 
-def _sort(order: Order, particles: Particles, log_weights: Array) -> Ordered:
+def _sort(places: Array, log_weights: Array) -> Ordered:
     size = len(log_weights)
-    places = order(replace_dead(detached(particles), log_weights))
     if getattr(places, "shape", None) != (size,) or not jnp.issubdtype(
         places.dtype, jnp.integer
     ):
@@ -63,16 +71,21 @@ def _sort(order: Order, particles: Particles, log_weights: Array) -> Ordered:
             f"order(particles) must return a permutation of {size} integers, such as "
             f"jnp.argsort of one number for each; got {jax.tree.map(jax.typeof, places)}."
         )
-    given = jnp.asarray(places, jnp.int32)
-    places = given.clip(0, size - 1)
-    once = add_at(jnp.zeros_like(places), places, (places == given).astype(jnp.int32)) == 1
+    places, in_order, once, nan_if_invalid = _apply(places, log_weights)
     require(
         lambda: once,
         "order(particles) must return a permutation, but it does not hold {index} exactly "
         "once. Return jnp.argsort of one number for each particle.",
     )
-    return Ordered(
-        take(log_weights, places),
-        partial(take, places),
-        lambda new: new + nan_unless(jnp.all(once)).astype(new.dtype),
-    )
+    return Ordered(in_order, partial(_look_up, places), nan_if_invalid)
+
+
+@jax.jit
+def _apply(given: Array, log_weights: Array) -> tuple[Array, Array, Array, Array]:
+    given = given.astype(jnp.int32)
+    places = given.clip(0, len(given) - 1)
+    once = add_at(jnp.zeros_like(places), places, (places == given).astype(jnp.int32)) == 1
+    return places, take(log_weights, places), once, nan_unless(jnp.all(once))
+
+
+_look_up = jax.jit(take)
