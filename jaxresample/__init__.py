@@ -1,6 +1,6 @@
 """Resampling for particle filters and sequential Monte Carlo in JAX."""
 
-from jaxresample import conditional, gradients, interop, sharded
+from jaxresample import conditional, gradients, interop, sharded, summaries
 from jaxresample._ancestry.conversions import (
     ancestors_to_offspring,
     cumulative_offspring_to_ancestors,
@@ -94,6 +94,7 @@ __all__ = [
     "ssp",
     "stratified",
     "stratified_cumulative_offspring",
+    "summaries",
     "systematic",
     "systematic_cumulative_offspring",
     "trace_lineages",

@@ -58,13 +58,12 @@ def step(
     # Resample.
     parents, guesses = pieces.resample(keys.resample, old.state, row)
     log_weights = ledger.uncounted(parents.log_weights, old.state.carry)
-    parents = parents._replace(log_weights=log_weights)
-    parents = parents._replace(particles=pieces.move(keys.move, parents, row.data))
+    previous = pieces.move(keys.move, parents._replace(log_weights=log_weights), row.data)
 
     # Propagate and weigh.
     model = ModelAtRow(pieces.model, pieces.population, keys.model, row)
-    particles, log_g = model.propagate_and_weigh(parents)
-    new = Transition(parents.particles, log_weights, particles, reweigh(log_weights, log_g))
+    particles, log_g = model.propagate_and_weigh(parents._replace(particles=previous))
+    new = Transition(previous, log_weights, particles, reweigh(log_weights, log_g))
     new = pieces.population.shard(pieces.gradient.attach(model, new))
 
     # Account.
@@ -80,6 +79,8 @@ def step(
         observed=jnp.array(True) if row.observed is None else row.observed,
         resampled=resampled,
         ancestors=parents.ancestors,
+        increment=increment,
+        moved=resampled if pieces.moves else None,
         guesses=guesses,
         lineage_guard=pieces.gradient.lineage_guard(new.log_weights),
         **new._asdict(),

@@ -48,6 +48,10 @@ class Generation:
             prediction of this row from the earlier ones.
         particles: The particles after this row.
         log_weights: Their normalised log-weights.
+        increment: The row's share of the log-likelihood. If it is not finite, the row
+            failed: see `Status`.
+        moved: Whether ``move`` was applied to ``previous``. It is None without a move.
+        lag: How many rows ``particles`` are behind the weights: 0, but in `fixed_lag`.
         guesses: What ``lookahead`` gave each of the last row's particles, less a constant.
             It is None without a lookahead.
         lineage_guard: A zero to add to the log-weights that you pair with earlier states.
@@ -64,6 +68,9 @@ class Generation:
     previous_log_weights: Array
     particles: Particles
     log_weights: Array
+    increment: Array | float = 0.0
+    moved: Array | None = None
+    lag: Array | int = 0
     guesses: Array | None = None
     lineage_guard: Array | float = 0.0
 
@@ -213,7 +220,12 @@ def _checked(summary: object) -> Tracker:
         raise TypeError(
             f"summary must be a function, a Tracker or a pytree of those, got {summary!r}."
         )
-    require_arguments(summary, "summary", "particles, log_weights")
+    try:
+        require_arguments(summary, "summary", "particles, log_weights")
+    except TypeError as error:
+        if getattr(summary, "__module__", "").startswith("jaxresample.summaries"):
+            error.add_note("Call it first, as in summary=summaries.mean().")
+        raise
 
     def update(_: None, generation: Generation) -> tuple[None, PyTree]:
         living = replace_dead(generation.particles, generation.log_weights)
