@@ -93,3 +93,48 @@ def test_a_truncated_prior_gives_its_exact_evidence():
     result = jr.particle_filter(KEY, model, jnp.arange(2), 100_000)
     # The standard error is 0.0022.
     assert_allclose(result.log_likelihood, np.log(0.405), atol=0.011)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({}, marks=pytest.mark.long, id="plain"),
+        pytest.param({"in_place": True}, marks=slow, id="in_place"),
+        pytest.param({"batched": True, "ess_threshold": 0}, marks=slow, id="batched"),
+        pytest.param(
+            {"scheme": jr.chopthin, "ess_threshold": 1}, marks=slow, id="chopthin"
+        ),
+        pytest.param({"scheme": jr.soft, "ess_threshold": 1}, marks=slow, id="soft"),
+        pytest.param(
+            {"scheme": jr.fearnhead_clifford, "ess_threshold": 1}, marks=slow, id="thinning"
+        ),
+    ],
+)
+def test_no_function_of_the_users_is_handed_a_dead_particle(options):
+    handed, options = [], dict(options)
+
+    def watched(level):
+        jax.debug.callback(lambda level: handed.append(np.min(level)), level)
+        return level
+
+    def log_weight(previous, level, y):
+        return jnp.where(level > 0, 0 * watched(previous), -INF)
+
+    functions = lambda key, level, y: watched(level) - 1, log_weight
+    model = jr.Model(lambda key: 0.0, *functions)
+    if options.pop("batched", False):
+        model = jr.BatchedModel(lambda key, size: jnp.zeros(size), *functions)
+    start = jr.filter_state(np.arange(16, dtype=np.float32) + 0.5)
+    result = jr.particle_filter(
+        KEY,
+        model,
+        np.zeros(4),
+        16,
+        start=start,
+        lookahead=lambda level, y: 0 * watched(level),
+        **options,
+    )
+    # Without resampling exactly a quarter die. A scheme may move that by a few particles.
+    assert_allclose(np.exp(result.log_likelihood), 0.75, atol=0.2)
+    jax.effects_barrier()
+    assert min(handed) == 0.5

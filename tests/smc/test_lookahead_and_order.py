@@ -158,3 +158,29 @@ def test_an_order_that_is_no_permutation_is_never_silent():
 def test_bad_options_are_named(options, error, message):
     with pytest.raises(error, match=message):
         jr.particle_filter(KEY, ss.linear_model(), Y, 8, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guided", [False, True])
+def test_a_bound_on_the_likelihood_never_caps_the_filters_weights(guided):
+    # The likelihood reaches 4, so a product of several rows is far above its bound.
+    theta, ys = (0.9, 0.05, 0.1), np.zeros(10, np.float32)
+    bound = -np.log(0.1 * np.sqrt(2 * np.pi))
+
+    @jax.jit
+    def scheme(key, log_weights):
+        return jr.rejection(key, log_weights, log_max_weight=bound)
+
+    def estimate(key):
+        return jr.particle_filter(
+            key,
+            ss.linear_model(theta)._replace(init=lambda key: 0.1 * jax.random.normal(key)),
+            ys,
+            2000,
+            scheme=lambda key, log_weights, _: scheme(key, log_weights),
+            lookahead=(lambda x, y: 3 - 10 * x * x) if guided else None,
+        ).log_likelihood
+
+    # In units of 0.1 the first state has the variance 1 that the Kalman filter assumes.
+    exact = ss.kalman(ys, (0.9, 0.5, 1)).log_likelihood - len(ys) * np.log(0.1)
+    ss.assert_mean(ss.over_keys(estimate, 200), exact, resolution=0.02)

@@ -111,9 +111,9 @@ def smoothed_pairs(key, history, method):
     return jnp.mean(jax.nn.one_hot(3 * paths[:-1] + paths[1:], 9), 1)
 
 
-def assert_smooths(method, ess_threshold, **options):
+def assert_smooths(method, ess_threshold, edit=lambda history: history, **options):
     pairs = [
-        smoothed_pairs(second, filtered(first, ess_threshold, **options), method)
+        smoothed_pairs(second, edit(filtered(first, ess_threshold, **options)), method)
         for first, second in jax.random.split(KEY, (100, 2))
     ]
     law = pm.posterior().sum(0)
@@ -135,8 +135,9 @@ def redraw(key, particles, log_weights, row):
 @pytest.mark.slow
 def test_after_a_move_rejection_holds_but_one_metropolis_step_does_not():
     assert_smooths("rejection", 1.0, move=redraw)
+    # A plain History does not record the move, so the chains are not replaced.
     with pytest.raises(AssertionError, match="biased"):
-        assert_smooths("metropolis", 1.0, move=redraw)
+        assert_smooths("metropolis", 1.0, lambda moved: jr.History(*moved), move=redraw)
 
 
 @pytest.mark.slow

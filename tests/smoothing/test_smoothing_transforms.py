@@ -113,14 +113,12 @@ def test_exact_never_holds_every_pair():
     assert program.compile().memory_analysis().temp_size_in_bytes < size**2 // 100
 
 
-def test_a_gradient_reaches_the_chosen_particles_only():
+def test_paths_are_constants_to_a_gradient():
     def total(particles, decay):
         return call("rejection", KEY, HISTORY._replace(particles=particles), decay).sum()
 
     visits, slope = jax.jit(jax.grad(total, (0, 1)))(HISTORY.particles, 0.8)
-    assert_array_equal(
-        visits, (plain("rejection")[:, None] == HISTORY.particles[..., None]).sum(2)
-    )
+    assert_array_equal(visits, 0)
     assert slope == 0
 
 

@@ -76,15 +76,45 @@ def linear_model(theta=THETA):
     )
 
 
+def batched_model(theta=THETA):
+    """`linear_model` on the whole population."""
+    decay, drift, noise = theta
+    return jr.BatchedModel(
+        init=lambda key, size: jax.random.normal(key, (size,)),
+        propagate=lambda key, x, y: decay * x + drift * jax.random.normal(key, x.shape),
+        log_weight=lambda _, x, y: norm.logpdf(y, x, noise),
+    )
+
+
+def linear_density(theta=THETA):
+    """The transition density of `linear_model`."""
+    return lambda previous, x, row: norm.logpdf(x, theta[0] * previous, theta[1])
+
+
+def simulate(length, theta=THETA, seed=0):
+    """Observations of `linear_model`."""
+    (decay, drift, noise), rng = theta, np.random.default_rng(seed)
+    states = [rng.normal()]
+    for _ in range(length):
+        states.append(decay * states[-1] + drift * rng.normal())
+    return (states[1:] + noise * rng.normal(size=length)).astype(np.float32)
+
+
+def optimal_proposal(theta, previous, row):
+    """The mean and deviation of x given the last state and a row ``(y, observed)``."""
+    (decay, drift, noise), (y, observed) = theta, row
+    gain = jnp.where(observed, drift**2 / (drift**2 + noise**2), 0)
+    mean = (1 - gain) * decay * previous + gain * jnp.where(observed, y, 0)
+    return mean, drift * jnp.sqrt(1 - gain)
+
+
 def guided_model(theta=THETA):
-    """The same model with its optimal proposal. A row is ``(y, observed)``."""
+    """The same model with its `optimal_proposal`."""
     decay, drift, noise = theta
 
     def propagate(key, previous, row):
-        y, observed = row
-        gain = jnp.where(observed, drift**2 / (drift**2 + noise**2), 0)
-        mean = (1 - gain) * decay * previous + gain * jnp.where(observed, y, 0)
-        return mean + drift * jnp.sqrt(1 - gain) * jax.random.normal(key)
+        mean, deviation = optimal_proposal(theta, previous, row)
+        return mean + deviation * jax.random.normal(key)
 
     def log_weight(previous, x, row):
         return norm.logpdf(row[0], decay * previous, jnp.hypot(drift, noise))
@@ -115,13 +145,22 @@ def kalman(ys, theta=THETA, pushes=0.0):
     return Exact(increments.sum(), increments, means, variances)
 
 
+def smoothed_law(ys, theta=THETA, pushes=0.0):
+    """The mean and covariance of all T + 1 states, by conditioning the joint Gaussian."""
+    decay, drift, noise = np.asarray(theta, float)
+    t, seen = np.arange(len(ys) + 1), np.r_[False, ~np.isnan(ys)]
+    powers = np.tril(decay ** np.subtract.outer(t, t))
+    mean = powers @ np.r_[0, np.broadcast_to(pushes, len(ys))]
+    loadings = powers * np.where(t > 0, drift, 1)
+    prior = loadings @ loadings.T
+    spread = prior[np.ix_(seen, seen)] + noise**2 * np.eye(seen.sum())
+    gain = prior[:, seen] @ np.linalg.inv(spread)
+    return mean + gain @ (np.r_[0, ys] - mean)[seen], prior - gain @ prior[seen]
+
+
 def smoothed_means(ys):
-    """E[x | y] for `linear_model`, by conditioning the joint Gaussian."""
-    decay, drift, noise = THETA.astype(float)
-    t = np.arange(len(ys) + 1)
-    loadings = np.tril(decay ** np.subtract.outer(t, t)) * np.where(t > 0, drift, 1)
-    prior = (loadings @ loadings.T)[1:, 1:]
-    return prior @ np.linalg.solve(prior + noise**2 * np.eye(len(ys)), ys)
+    """E[x | y] after each row."""
+    return smoothed_law(ys)[0][1:]
 
 
 def finite_differences(function, point, step=1e-5):
@@ -130,6 +169,14 @@ def finite_differences(function, point, step=1e-5):
     return np.array([function(point + h) - function(point - h) for h in shifts]) / (
         2 * step
     )
+
+
+def kalman_score(ys, theta=THETA):
+    return finite_differences(lambda theta: kalman(ys, theta).log_likelihood, theta)
+
+
+def kalman_hessian(ys, theta=THETA):
+    return finite_differences(partial(kalman_score, ys), theta, 1e-3)
 
 
 START = np.array([0.6, 0.3, 0.1])
@@ -146,6 +193,14 @@ def hidden_markov_model():
         propagate=lambda key, x, symbol: jax.random.categorical(key, transition[x]),
         log_weight=lambda _, x, symbol: emission[x, symbol],
     )
+
+
+def forward_algorithm(symbols, transition=TRANSITION, emission=EMISSION):
+    """The log-likelihood of `hidden_markov_model`. A negative symbol is missing."""
+    joint = START
+    for symbol in symbols:
+        joint = joint @ transition * (emission[:, symbol] if symbol >= 0 else 1)
+    return np.log(joint.sum())
 
 
 def enumerate_paths(symbols=SYMBOLS):

@@ -21,9 +21,9 @@ from tests.support.state_space import (
     Y,
     assert_mean,
     assert_same,
-    finite_differences,
     guided_model,
     kalman,
+    kalman_score,
     linear_model,
     over_keys,
 )
@@ -97,14 +97,10 @@ def log_likelihood(theta, key, ys, num_particles=8, **options):
     ).log_likelihood
 
 
-def exact_score(ys):
-    return finite_differences(lambda theta: kalman(ys, theta).log_likelihood, THETA)
-
-
 @pytest.mark.parametrize("ys", [pytest.param(Y, marks=slow), GAPPY], ids=["full", "gaps"])
 def test_the_score_matches_kalman(ys):
     score = partial(jax.grad(log_likelihood), THETA, ys=ys, num_particles=10_000)
-    assert_mean(over_keys(score, 64), exact_score(ys), resolution=0.15)
+    assert_mean(over_keys(score, 64), kalman_score(ys), resolution=0.15)
 
 
 @slow
@@ -115,7 +111,7 @@ def test_the_score_of_a_guided_filter_matches_kalman():
         ).log_likelihood
 
     scores = over_keys(partial(jax.grad(guided), THETA), 64)
-    assert_mean(scores, exact_score(GAPPY), resolution=0.15)
+    assert_mean(scores, kalman_score(GAPPY), resolution=0.15)
 
 
 def assert_unbiased_gradient(**options):
@@ -126,7 +122,7 @@ def assert_unbiased_gradient(**options):
         return jnp.exp(log_likelihood(theta, key, ys, 4, **options) - float(exact))
 
     samples = over_keys(partial(jax.grad(ratio), THETA), 100_000)
-    assert_mean(samples, exact_score(ys), resolution=0.15)
+    assert_mean(samples, kalman_score(ys), resolution=0.15)
 
 
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])
