@@ -23,6 +23,7 @@ from benchmarking import (
     report,
     resamplers,
     resources,
+    scores,
     smoothing,
     timing,
     waiting,
@@ -32,7 +33,9 @@ from benchmarking.gpu import counts
 SECTIONS = {
     "targets": races.targets,
     "filter": races.whole_filter,
+    "extras": races.extras,
     "smoothing": smoothing.smoothing,
+    "scores": scores.scores,
     "small": races.small,
     "weighted": races.weighted,
     "compile": waiting.compile_times,

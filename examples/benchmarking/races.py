@@ -1,8 +1,11 @@
 """The sections that race us against the peers: schemes, the filter, and small sizes."""
 
+from functools import partial
 from statistics import geometric_mean
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from benchmarking.report import Options, Results, table
@@ -16,14 +19,17 @@ from benchmarking.resamplers import (
     contenders,
 )
 from benchmarking.timing import (
+    Job,
     Resampler,
     Timing,
+    compile_timed,
     paper_log_weights,
     race,
     race_libraries,
     resampling_job,
 )
-from benchmarking.volatility import FILTERS, STEPS, filter_job
+from benchmarking.volatility import FILTERS, MODEL, STEPS, filter_job, observations
+from jaxresample import particle_filter, summaries
 
 SIZES = [12_345, 100_000, 2**20]
 FILTER_SIZES = [12_345, 100_000]
@@ -58,6 +64,41 @@ def whole_filter(options: Options) -> Results:
         [[n, *(f"{float(job.run()):.2f}" for job in jobs[n].values())] for n in sizes],
     )
     return results
+
+
+def extras(options: Options) -> None:
+    """What error bars and a progress bar add to the time of the volatility filter."""
+    if not options.choose(["filter"]):
+        return
+    errors = summaries.log_likelihood_error(), summaries.standard_error()
+    cases = [("both errors", {"summary": errors}, share) for share in (0.5, 1.0)]
+    lines = []
+    for name, extra, share in [*cases, ("progress", {"progress": True}, 0.5)]:
+        for size in options.sizes or FILTER_SIZES[name == "progress" :]:
+            # A bar is for runs that take seconds.
+            data = np.tile(observations(), 40 if name == "progress" else 4)
+            jobs = {
+                is_on: _filter_with(
+                    data, size, ess_threshold=share, **extra if is_on else {}
+                )
+                for is_on in (False, True)
+            }
+            off, on = (t.nanoseconds for t in race(jobs, options.rounds).values())
+            lines.append([name, share, size, len(data), off, on, on / off])
+    table(
+        "Nanoseconds per particle and row.",
+        ["Extra", "ESS threshold", "N", "Rows", "Without", "With", "Ratio"],
+        lines,
+    )
+
+
+def _filter_with(data: np.ndarray, size: int, **options: object) -> Job:
+    def run(key: Array) -> object:
+        result = particle_filter(key, MODEL, data, size, **options)
+        return result.log_likelihood, result.summaries
+
+    program, _ = compile_timed(run, jax.random.key(0))
+    return Job(partial(program, jax.random.key(0)), size * len(data))
 
 
 def small(options: Options) -> None:

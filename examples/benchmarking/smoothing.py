@@ -22,6 +22,8 @@ from benchmarking.volatility import MODEL, RHO, SIGMA, STEPS, observations
 
 SIZES = [1_000, 10_000]
 SCALING_SIZES = [10_000, 100_000]
+# The particles and rows for which `smooth` draws this many paths.
+ONE_CALL_CASES, PATHS = [(1_000, 1_000), (10_000, 20_000)], 100
 
 # The libraries that have each method.
 LIBRARIES = {
@@ -59,6 +61,7 @@ def smoothing(options: Options) -> None:
         means,
     )
     _print_scaling(options.sizes or SCALING_SIZES, options.rounds)
+    _print_one_call(options.sizes, options.rounds)
 
 
 def _num_rows(method: str, size: int) -> int:
@@ -83,6 +86,35 @@ def _print_scaling(sizes: list[int], rounds: int) -> None:
             [name, *values, values[-1] / values[0]]
             for name, values in (("Nanoseconds", times), ("Bytes", memory))
         ],
+    )
+
+
+def _print_one_call(sizes: list[int] | None, rounds: int) -> None:
+    def one_call(size: int, key: Array, data: Array) -> Array:
+        options = {"log_transition": _log_transition}
+        return jaxresample.smooth(key, MODEL, data, size, PATHS, **options).paths
+
+    def two_calls(size: int, key: Array, data: Array) -> Array:
+        past = jaxresample.particle_filter(key, MODEL, data, size, history=True)
+        key = jax.random.fold_in(key, len(data) + 1)
+        return jaxresample.backward_sample(key, past.history, _log_transition, data, PATHS)
+
+    lines = []
+    for size, rows in [(size, STEPS) for size in sizes] if sizes else ONE_CALL_CASES:
+        arguments = jax.random.key(0), jnp.resize(observations(), (rows,))
+        jobs, megabytes = {}, []
+        for run in (one_call, two_calls):
+            program, _ = compile_timed(functools.partial(run, size), *arguments)
+            jobs[run] = Job(functools.partial(program, *arguments), 10**6)
+            plan = program.memory_analysis()
+            megabytes.append((plan.temp_size_in_bytes + plan.output_size_in_bytes) / 1e6)
+        ours, theirs = (timing.nanoseconds for timing in race(jobs, rounds).values())
+        lines.append([size, rows, *megabytes, ours, theirs, ours / theirs])
+    table(
+        f"smooth, beside particle_filter and then backward_sample, for {PATHS} paths. "
+        "Megabytes are outputs and temporaries, as XLA plans them.",
+        ["N", "T", "MB, smooth", "MB, two calls", "ms, smooth", "ms, two calls", "Ratio"],
+        lines,
     )
 
 

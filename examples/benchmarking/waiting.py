@@ -1,6 +1,7 @@
 """The sections on waiting for the compiler: each scheme, and plain calls with no jit."""
 
 import importlib
+import math
 import multiprocessing
 import os
 import statistics
@@ -18,9 +19,19 @@ import jaxresample
 from benchmarking import volatility
 from benchmarking.report import Options, table
 from benchmarking.resamplers import OTHERS, OURS, US, rivals
-from benchmarking.timing import LEAST_ROUNDS, compile_timed, configure, paper_log_weights
+from benchmarking.timing import (
+    LEAST_ROUNDS,
+    Job,
+    compile_timed,
+    configure,
+    paper_log_weights,
+    race,
+)
 
-COMPILE_SIZE, CALL_SIZE = 100_000, 10_000
+COMPILE_SIZE, CALL_SIZE, FEW = 100_000, 10_000, 32
+# The paper's weights have an ESS below this share, so every step resamples.
+LOW_ESS = 0.95
+REPEATS = 20
 CALLED = {
     "particle_filter": list(volatility.FILTERS),
     "resample": [*volatility.FILTERS, "blackjax"],
@@ -52,7 +63,7 @@ def compile_times(options: Options) -> None:
 
 
 def calls(options: Options) -> None:
-    """The first two plain calls in a new process, with no jit around them."""
+    """Plain calls, with no jit around them: the first two in a new process, and later."""
     if not options.choose(["filter"]):
         return
     wanted = [
@@ -73,6 +84,58 @@ def calls(options: Options) -> None:
             ["Function", "Library", "First call", "Second call"],
             [[*names, *pair] for names, pair in zip(wanted, times, strict=True)],
         )
+    _later_calls(options)
+
+
+def _later_calls(options: Options) -> None:
+    steps = {
+        ("systematic", US): lambda key, x, weights: jaxresample.systematic(key, weights),
+        ("resample", US): jaxresample.resample,
+        ("resample, if the ESS is low", US): partial(
+            jaxresample.resample, ess_threshold=LOW_ESS
+        ),
+    }
+    if "blackjax" in options.peers:
+        steps["resample", "blackjax"] = _blackjax_step
+        steps["resample, if the ESS is low", "blackjax"] = _blackjax_step_if_low
+    lines = []
+    for size in options.sizes or [FEW, CALL_SIZE]:
+        arguments = jax.random.key(0), jnp.zeros(size), jnp.asarray(paper_log_weights(size))
+        # BlackJAX's plain step tests the ESS in Python, which cannot be jitted.
+        forms = {(*name, "plain"): step for name, step in steps.items()}
+        forms |= {(*name, "jit"): jax.jit(steps[name]) for name in steps if US in name}
+        jobs = {
+            name: Job(partial(_repeat, form, arguments), 1000 * REPEATS)
+            for name, form in forms.items()
+        }
+        times = {name: t.nanoseconds for name, t in race(jobs, options.rounds).items()}
+        for name in sorted(steps):
+            lines.append([*name, size, times[*name, "plain"], times.get((*name, "jit"))])
+    table(
+        "Microseconds for a later call from a Python loop that waits for each result.",
+        ["Function", "Library", "N", "Plain", "Jitted"],
+        lines,
+    )
+
+
+def _repeat(step: Callable[..., object], arguments: tuple[jax.Array, ...]) -> None:
+    for _ in range(REPEATS):
+        jax.block_until_ready(step(*arguments))
+
+
+def _blackjax_step(key: jax.Array, x: jax.Array, log_weights: jax.Array) -> object:
+    from blackjax.smc.resampling import systematic
+
+    ancestors = systematic(key, jax.nn.softmax(log_weights), len(x))
+    log_mean = jax.nn.logsumexp(log_weights) - math.log(len(x))
+    return x[ancestors], jnp.full(len(x), log_mean)
+
+
+def _blackjax_step_if_low(key: jax.Array, x: jax.Array, log_weights: jax.Array) -> object:
+    from blackjax.smc.ess import ess
+
+    is_low = ess(log_weights) < LOW_ESS * len(x)
+    return _blackjax_step(key, x, log_weights) if is_low else (x, log_weights)
 
 
 def _time_calls(size: int, name: str, library: str) -> list[float]:

@@ -111,7 +111,9 @@ def test_the_other_sections(tmp_path):
 
 
 def test_the_sections_on_waiting_and_on_schemes_with_no_peer(tmp_path):
-    flags = "--rows chopthin filter --peers blackjax --sections compile calls weighted"
+    flags = (
+        "--rows chopthin filter --peers blackjax --sections compile calls weighted extras"
+    )
     found = tables(run(tmp_path, f"{TINY} {flags}"))
     assert [line["Row"] for line in found["weighted"][0]] == ["chopthin"]
     ours, other, theirs = found["compile"][0]
@@ -124,6 +126,11 @@ def test_the_sections_on_waiting_and_on_schemes_with_no_peer(tmp_path):
         ("resample", "blackjax"),
         ("trace_lineages", "jaxresample"),
     ]
+    for line in found["calls"][1]:
+        assert (line["Jitted"] == "-") == (line["Library"] == "blackjax")
+    for line in found["extras"][0]:
+        expected = number(line["With"]) / number(line["Without"])
+        assert number(line["Ratio"]) == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs Linux")
@@ -137,13 +144,24 @@ def test_one_core_races_all_cores(tmp_path):
 
 def test_the_smoothers_race_method_for_method(tmp_path):
     found = tables(run(tmp_path, f"{TINY} --sections smoothing"))
-    times, means, scaling = found["smoothing"]
+    times, means, scaling, (one_call,) = found["smoothing"]
     assert [line["Method"] for line in times] == ["metropolis", "rejection", "exact"]
     assert [line["cuthbert"] == "-" for line in times] == [False, True, False]
     for line in means:
         # Each mean of 200 paths has a standard deviation below 0.1.
         assert np.ptp([number(cell) for cell in [*line.values()][2:] if cell != "-"]) < 0.6
     assert [line[""] for line in scaling] == ["Nanoseconds", "Bytes"]
+    expected = number(one_call["ms, smooth"]) / number(one_call["ms, two calls"])
+    assert number(one_call["Ratio"]) == pytest.approx(expected, rel=0.1)
+
+
+def test_every_gradient_estimates_the_score(tmp_path):
+    found = tables(run(tmp_path, f"{TINY} --sections scores --peers cuthbert"))["scores"]
+    for lines in found:
+        errors = {line["Gradient"]: number(line["RMS error"]) for line in lines}
+        assert list(errors) == ["default", "discounted", "smoothed", "cuthbert"]
+    # On the long series their errors are about 5 and 400.
+    assert errors["smoothed"] < 30 < errors["default"]
 
 
 def test_a_missing_peer_is_skipped_with_a_message(tmp_path):
