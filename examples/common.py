@@ -89,13 +89,12 @@ def mean_and_deviation(particles, log_weights):
     return mean, jnp.sqrt(weights @ (particles - mean) ** 2)
 
 
-def plot_nile(title, years, flows, exact, mean, deviation=None):
+def plot_nile(title, years, flows, exact, level, band=None):
     """Axes with the flows, an estimate of the level, its band, and the exact level."""
     axes = new_plot(title=title, xlabel="year", ylabel="flow ($10^8$ m$^3$)")
     axes.plot(years, flows, ".", color="grey", label="observed")
-    axes.plot(years, mean, linewidth=2.5, label="particles")
-    if deviation is not None:
-        band = mean - 1.96 * deviation, mean + 1.96 * deviation
+    axes.plot(years, level, linewidth=2.5, label="particles")
+    if band is not None:
         axes.fill_between(years, *band, alpha=0.2, label="95% band")
     axes.plot(years, exact, "k--", linewidth=1, label="Kalman")
     return axes
@@ -109,4 +108,5 @@ def compare_with_smoother(title, years, flows, mean, deviation):
     for t in sorted({0, 28, 60, 99, len(years) - 1}):
         print_row(f"level in {years[t]}", mean[t], exact_mean[t])
         print_row("  standard deviation", deviation[t], exact_variance[t] ** 0.5)
-    return plot_nile(title, years, flows, exact_mean, mean, deviation)
+    band = mean - 1.96 * deviation, mean + 1.96 * deviation
+    return plot_nile(title, years, flows, exact_mean, mean, band)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxresample
+from jaxresample import summaries
 
 flags = common.parse_flags(__doc__, __file__, particles=100_000)
 years, flows = common.load_nile()
@@ -23,6 +24,10 @@ schemes = {
     "metropolis": jaxresample.metropolis,
     "rejection": partial(jaxresample.rejection, log_max_weight=peak),
 }
+report = {
+    "band": summaries.quantiles([0.025, 0.5, 0.975]),
+    "error": summaries.log_likelihood_error(),
+}
 
 
 def compile_filter(name):
@@ -34,7 +39,7 @@ def compile_filter(name):
             flags.particles,
             scheme=schemes[name],
             ess_threshold=1,
-            summary=common.mean_and_deviation if name == "systematic" else None,
+            summary=report if name == "systematic" else None,
         )
 
     return jax.jit(run).lower(key).compile()
@@ -53,8 +58,10 @@ for name, run in filters.items():
     results[name] = jax.block_until_ready(run(key))
     seconds = f"{time.perf_counter() - start:.2f}"
     common.print_row(name, results[name].log_likelihood, exact.llf, seconds)
+reported = results["systematic"].summaries
+print(f"The systematic run puts its own error at {reported['error'][-1]:.3f}.")
 
 title = "The Nile's filtered level, with systematic resampling"
-mean, deviation = results["systematic"].summaries
-axes = common.plot_nile(title, years, flows, exact.filtered_state[0], mean, deviation)
+low, median, high = reported["band"].T
+axes = common.plot_nile(title, years, flows, exact.filtered_state[0], median, (low, high))
 common.save_plot(axes, flags.plot)

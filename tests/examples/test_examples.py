@@ -50,12 +50,21 @@ def test_own_scan(run):
 
 
 def test_maximum_likelihood(run):
-    rows = run("maximum_likelihood", "--particles=3000", "--steps=200", count=3)
-    (_, noise, exact_noise), (_, level, exact_level), (_, reached, best) = rows
+    rows = run("maximum_likelihood", "--particles=3000", "--steps=200", count=5)
+    (_, noise, exact_noise), (_, level, exact_level), (_, reached, best) = rows[::2]
+    for _, error, exact_error in rows[1::2]:
+        assert error == pytest.approx(exact_error, rel=0.3)
     assert noise == pytest.approx(exact_noise, rel=0.05)
     # The likelihood is flat in the level variance: its standard error here is about 6%.
     assert level == pytest.approx(exact_level, rel=0.3)
     assert reached == pytest.approx(best, abs=0.1)
+
+
+def test_epidemic(run):
+    guess, fit = run("epidemic", "--steps=30", count=2)
+    # Our estimates have an error below 0.5.
+    assert fit[1] == pytest.approx(fit[2], abs=2)
+    assert fit[2] > guess[2] + 1
 
 
 def test_stochastic_volatility(run):
