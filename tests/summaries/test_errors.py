@@ -84,7 +84,6 @@ def many_runs(model, data, size, summary, count=300, **options):
 def test_the_error_of_the_log_likelihood_is_near_the_spread_of_many_runs(name):
     model, data, options = CASES[name]()
     runs = many_runs(model, data, 256, summaries.log_likelihood_error(), **options)
-    print(name, np.median(runs.summaries[:, -1]) / np.std(runs.log_likelihood, ddof=1))
     assert 0.75 < np.median(runs.summaries[:, -1]) / np.std(runs.log_likelihood) < 1.3
 
 
@@ -95,7 +94,6 @@ def test_the_mean_and_its_error_cover_kalmans_95_times_in_100(threshold):
     runs = many_runs(ss.linear_model(), LONG, 500, both, 20, ess_threshold=threshold)
     means, errors = runs.summaries
     assert np.all(np.isfinite(errors))
-    print(np.mean(abs(means - ss.kalman(LONG).means) < 1.96 * errors))
     assert 0.92 < np.mean(abs(means - ss.kalman(LONG).means) < 1.96 * errors) < 0.97
 
 
@@ -104,7 +102,6 @@ def test_a_lagged_mean_has_an_error_bar_too():
     both = summaries.fixed_lag(8, (summaries.mean(), summaries.standard_error()))
     means, errors = many_runs(ss.linear_model(), LONG[:200], 1000, both, 100).summaries
     ratios = np.median(errors, 0) / np.std(means, 0)
-    print(np.median(ratios))
     assert 0.75 < np.median(ratios) < 1.3
 
 
