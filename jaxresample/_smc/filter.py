@@ -155,7 +155,7 @@ def run_rows(
             start = LoopState(loop.first_state(pieces, key), memory=None)
         else:
             start = unpack(state)
-        return loop.ready(pieces, start, loop.blank_row(rows))
+        return loop.settle_state(pieces, start, loop.blank_row(rows))
 
     def keep(_: FilterState, new: FilterState, info: StepInfo) -> tuple[StepInfo, PyTree]:
         population = history_of(new.particles, new.log_weights, info.ancestors)
@@ -172,8 +172,9 @@ def run_rows(
         remat=remat,
         progress=progress_bar(progress, length),
     )
+    real_rows = length if num_rows is None else num_rows
     return pack(end), FilterResult(
-        log_likelihood=end.state.log_likelihood,
+        log_likelihood=ledger.result_log_likelihood(end.state, real_rows),
         particles=end.state.particles,
         log_weights=ledger.result_log_weights(end.state.log_weights, end.state.carry),
         increments=infos.increment,

@@ -3,13 +3,13 @@
 Resampling keeps the mean weight, and weighing multiplies it by the likelihood of the row.
 So the log of the mean weight would estimate the log-likelihood, log Z, if float32 could
 hold so large a number precisely. Instead each observed row moves it into a running sum.
-Every function here keeps this equation true of a `FilterState` and its `Ledger`:
+Until a row fails, each function here keeps this true of a `FilterState` and its `Ledger`:
 
     log Z = (log_likelihood + roundoff) + (log_mean - counted)
 
 The second bracket is 0 after an observed row. After a missing row, which must add nothing
-to the sum, it holds whatever resampling did to the mean weight, until the next observed
-row counts that too.
+to the sum, it waits for the next observed row. It is not always 0 then, since a weighted
+scheme keeps the mean weight only on average.
 """
 
 from typing import NamedTuple
@@ -59,10 +59,10 @@ def weighted(
 
 
 @jax.jit
-def uncounted(log_weights: Array, ledger: Ledger) -> Array:
+def subtract_counted(log_weights: Array, ledger: Ledger) -> Array:
     """The log-weights less ``counted``, so that no row is counted twice.
 
-    After a row that failed they are equal, but for the dead, who stay dead unless all are.
+    After a row that failed they are reset to 0. Those at -inf stay, unless all are -inf.
     """
     dead = (log_weights == -jnp.inf) & (ledger.log_mean != -jnp.inf)
     restart = jnp.where(dead, log_weights, 0)
@@ -73,9 +73,12 @@ def uncounted(log_weights: Array, ledger: Ledger) -> Array:
 def count_row(
     state: FilterState, particles: Particles, log_weights: Array, observed: Array | None
 ) -> tuple[FilterState, Array]:
-    """The next state and the row's increment, given `uncounted` weights times the row's."""
+    """The next state and the row's increment, from the weights w' of the step."""
     ess, log_mean = summarise(log_weights)
-    increment = log_mean if observed is None else jnp.where(observed, log_mean, 0)
+    increment = log_mean
+    if observed is not None:
+        # Resampling can fail on a missing row too, and that must show.
+        increment = jnp.where(observed | ~jnp.isfinite(log_mean), log_mean, 0)
     total, roundoff = _add(state.log_likelihood, state.carry.roundoff, increment)
     ledger = Ledger(log_mean, counted=increment, roundoff=roundoff)
     return FilterState(particles, log_weights, total, ess, ledger), increment
@@ -93,10 +96,20 @@ def absorb_edits(state: FilterState) -> FilterState:
     pending = jnp.where(jnp.isfinite(old.log_mean), old.log_mean - old.counted, 0)
     edit = jnp.where(jnp.isfinite(old.log_mean), log_mean - old.log_mean, 0)
     # Drop the Kahan remainder if the user has replaced log_likelihood by a smaller number.
-    possible = abs(old.roundoff) <= jnp.finfo(total.dtype).eps * abs(total)
-    total, roundoff = _add(total, jnp.where(possible, old.roundoff, 0), edit)
+    fits_total = abs(old.roundoff) <= jnp.finfo(total.dtype).eps * abs(total)
+    total, roundoff = _add(total, jnp.where(fits_total, old.roundoff, 0), edit)
     ledger = Ledger(log_mean, log_mean - pending, roundoff)
     return FilterState(state.particles, log_weights, total, ess, ledger)
+
+
+def result_log_likelihood(state: FilterState, num_rows: ArrayLike) -> Array:
+    """The log-likelihood of a `FilterResult`.
+
+    A result with no rows cannot record ``counted``, so it counts the second bracket now.
+    """
+    ledger = state.carry
+    is_waiting = (jnp.asarray(num_rows) == 0) & jnp.isfinite(ledger.log_mean)
+    return state.log_likelihood + jnp.where(is_waiting, ledger.log_mean - ledger.counted, 0)
 
 
 @jax.jit
@@ -112,10 +125,12 @@ def ledger_of(result: FilterResult, log_weights: Array) -> Ledger:
     """The ledger at the end of a run: ``counted`` is the increment of its last row."""
     log_mean = summarise(log_weights)[1]
     is_padding = (jnp.asarray(result.ess) == 0) & (jnp.asarray(result.status) == 0)
+    # Entry 0 serves a run with no real rows.
     increments = jnp.append(log_mean, jnp.asarray(result.increments, log_mean.dtype))
     last = jnp.max(jnp.where(is_padding, 0, jnp.arange(1, len(increments))), initial=0)
     counted = increments[last]
-    # An observed row counted the whole mean weight, and a missing row none of it.
+    # An observed row left log_mean equal to its increment, so any change since is an edit.
+    # After a missing row, all of log_mean waits to be counted.
     return Ledger(jnp.where(counted == 0, log_mean, counted), counted, jnp.zeros(()))
 
 

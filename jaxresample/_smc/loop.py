@@ -51,13 +51,15 @@ def step(
     """Takes in one row. With w the weights, x the particles and g ``exp(log_weight)``:
 
     1. Resample: if the ESS is low, draw ancestors a by w, and give each the mean of w.
+       Then apply the user's ``move``, if there is one.
     2. Propagate: draw x'[i] given x[a[i]].
     3. Weigh: w'[i] = w[i] g(x[a[i]], x'[i]).
-    4. Account: add log(mean(w')) to the log-likelihood. The next row divides it out of w'.
+    4. Account: add log(mean(w')) to the log-likelihood, or 0 for a missing row. The next
+       row divides that out of w', in `ledger.subtract_counted`.
     """
     # Resample.
     parents, guesses = pieces.resample(keys.resample, old.state, row)
-    log_weights = ledger.uncounted(parents.log_weights, old.state.carry)
+    log_weights = ledger.subtract_counted(parents.log_weights, old.state.carry)
     previous = pieces.move(keys.move, parents._replace(log_weights=log_weights), row.data)
 
     # Propagate and weigh.
@@ -74,7 +76,7 @@ def step(
     # Report.
     resampled = jnp.asarray(parents.resampled)
     generation = Generation(
-        key=keys.move,
+        key=keys.move,  # The trackers derive their own keys from this one.
         data_t=row.data,
         observed=jnp.array(True) if row.observed is None else row.observed,
         resampled=resampled,
@@ -144,7 +146,7 @@ def first_state(pieces: Pieces, key: Key) -> FilterState:
     )
 
 
-def ready(pieces: Pieces, start: LoopState, data_t: Row) -> LoopState:
+def settle_state(pieces: Pieces, start: LoopState, data_t: Row) -> LoopState:
     """A state with the dtypes and the sharding that `step` keeps, given an example row."""
     state, memory = jax.tree.map(replicated, start)
     particles = pieces.model.settle_types(state.particles, data_t)

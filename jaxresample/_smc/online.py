@@ -164,7 +164,9 @@ class _CompiledFilter:
         ) -> tuple[FilterState, StepInfo]:
             pieces, row = build(options), Rows(*as_row(data_t, observed))
             with with_remedies():
-                old = loop.ready(pieces, unpack(as_state(state, "state", size)), row.data)
+                old = loop.settle_state(
+                    pieces, unpack(as_state(state, "state", size)), row.data
+                )
                 new, info = loop.step(pieces, loop.step_keys(as_key(key)), old, row)
             return pack(new), info
 

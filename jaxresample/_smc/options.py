@@ -19,7 +19,7 @@ from jaxresample._smc.pieces.gradient import Gradient, NoGradient, as_gradient
 from jaxresample._smc.pieces.lookahead import Lookahead, Resample, resampling
 from jaxresample._smc.pieces.move import Move, MoveIfResampled, moving
 from jaxresample._smc.pieces.order import Order, sorter
-from jaxresample._smc.pieces.trackers import NoSummaries, Summary, summarising
+from jaxresample._smc.pieces.trackers import Reporter, Summary, summarising
 from jaxresample._smc.population import Population, population_for
 from jaxresample._smc.resampler import Resampler, as_threshold
 from jaxresample._types import Particles, PyTree, Row
@@ -64,7 +64,7 @@ class Pieces(NamedTuple):
     resample: Resample
     move: MoveIfResampled
     gradient: Gradient
-    summaries: NoSummaries
+    summaries: Reporter
     moves: bool  # whether `move` can ever change a particle
 
 
@@ -95,7 +95,7 @@ def build(options: Options) -> Pieces:
         resampling(resampler, options.lookahead, moves),
         moving(options.move, population),
         gradient if is_transformed() else NoGradient(),
-        summarising(options.summary, population),
+        summarising(options.summary, population, moves, options.lookahead is not None),
         moves,
     )
 

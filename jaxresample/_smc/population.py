@@ -122,7 +122,7 @@ class InPlace(Population):
         particles: Particles,
         kept: Weighted,
     ) -> tuple[Particles, Weighted]:
-        # An identity costs nothing to copy, whereas a cond would hold a second population.
+        # A copy inside the cond would hold a second population. Unmoved particles are free.
         drawn = only_if(due, draw, kept)
         return copy_in_place(particles, drawn.ancestors, axes=self.axes), drawn
 

@@ -54,7 +54,7 @@ class Resampler(NamedTuple):
     sort: Sort
     # Whether the weights of a weighted scheme keep the derivative that it gave them.
     scheme_has_derivative: bool = True
-    # A filter chooses the scale of its weights, so no bound of the user's may cap them.
+    # A filter rescales its weights, so it raises the user's bound instead of capping them.
     in_filter: bool = False
 
     def __call__(

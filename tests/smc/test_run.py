@@ -121,3 +121,23 @@ def test_indexing_a_numpy_array_by_the_state_gets_its_remedy():
     model = ss.TABLE._replace(log_weight=lambda _, x, y: Y[x])
     with pytest.raises(jax.errors.TracerArrayConversionError, match=r"jnp.asarray\(table"):
         jr.particle_filter(KEY, model, Y, 4)
+
+
+@pytest.mark.long
+def test_a_failure_in_a_missing_row_shows():
+    no_permutation = lambda x: (x > 0).astype(int)  # noqa: E731
+    options = {"observed": [False, True], "ess_threshold": 1, "order": no_permutation}
+    result = jr.particle_filter(KEY, linear_model(), Y[:2], 8, **options)
+    assert result.status[0] == jr.Status.NAN and np.isnan(result.log_likelihood)
+
+
+@pytest.mark.long
+def test_an_empty_run_loses_nothing_that_waits_to_be_counted():
+    def run(start, seen, num_rows):
+        options = {"observed": [seen], "num_rows": num_rows, "ess_threshold": 0}
+        return jr.particle_filter(KEY, linear_model(), Y[:1], 8, start=start, **options)
+
+    first = run(jr.filter_state(jnp.arange(8.0)), False, 1)
+    edited = first._replace(log_weights=first.log_weights + 5)
+    expected = run(first, True, 1).log_likelihood + 5
+    assert_allclose(run(run(edited, True, 0), True, 1).log_likelihood, expected, atol=1e-5)

@@ -80,7 +80,7 @@ def test_padding_a_batch_and_a_mesh_change_no_summary():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"in_place": True, "scheme": jr.soft}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"in_place": True, "scheme": jr.soft}])
 def test_a_fixed_lag_agrees_with_a_kalman_smoother(options):
     lagged = summaries.fixed_lag(3, summaries.mean(lambda x: jnp.stack([x, x * x])))
     run = partial(jr.particle_filter, observed=OBSERVED, summary=lagged, **options)
@@ -140,3 +140,16 @@ def test_a_mistake_in_a_tracker_is_named(update, error, message):
     tracker = summaries.Tracker(lambda *_: 0.0, update)
     with pytest.raises(error, match=message):
         jr.particle_filter(KEY, MODEL, Y, 8, summary=tracker)
+
+
+@pytest.mark.long
+def test_a_state_of_python_numbers_may_read_the_guesses_and_the_move():
+    def update(total, generation):
+        total += generation.guesses.max() + jnp.where(generation.moved, 1.0, 0.0)
+        return total, total
+
+    options = {"lookahead": lambda x, y: -(x**2), "move": lambda key, x, *_: x}
+    tracker = summaries.Tracker(lambda *_: 0, update)
+    result = jr.particle_filter(KEY, MODEL, Y, 8, summary=tracker, **options)
+    # The largest guess is always 0.
+    assert_array_equal(result.summaries, np.cumsum(result.resampled))

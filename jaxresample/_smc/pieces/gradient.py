@@ -48,7 +48,7 @@ class Gradient:
         return step._replace(particles=particles, log_weights=log_weights)
 
     def lineage_guard(self, log_weights: Array) -> Array:
-        """`Generation.lineage_guard`."""
+        """Zero, with a NaN derivative unless derivatives follow lineages."""
         if self.follows_lineages:
             return jnp.zeros((), log_weights.dtype)
         return zero_with_derivative(jnp.sum(log_weights) * jnp.inf * 0)

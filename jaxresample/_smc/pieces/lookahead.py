@@ -49,7 +49,7 @@ def resampling(resampler: Resampler, lookahead: Lookahead | None, moves: bool) -
         living = replace_dead(state.particles, state.log_weights)
         # The guess only steers the draw, so no derivative passes through it.
         guess = as_constant(lambda: if_observed(guess_all, living, row=row))
-        guess = _below_zero(_all_possible(guess) if moves else guess)
+        guess = _below_zero(_raise_minus_inf(guess) if moves else guess)
         guess = jnp.where(jnp.isfinite(state.carry.log_mean), guess, 0)
         tilted = population.shard(reweigh(state.log_weights, guess))
         drawn = resampler(key, state.particles, tilted, *summarise(tilted))
@@ -66,7 +66,7 @@ def _below_zero(guess: Array) -> Array:
     return guess - jnp.where(jnp.isfinite(top), top, 0)
 
 
-def _all_possible(guess: Array) -> Array:
+def _raise_minus_inf(guess: Array) -> Array:
     """Raises -inf to the least other guess: a move can save a particle that has no hope."""
     least = jnp.min(jnp.where(jnp.isfinite(guess), guess, jnp.inf))
     return jnp.where(guess == -jnp.inf, jnp.where(least < jnp.inf, least, 0), guess)

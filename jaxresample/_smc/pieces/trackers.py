@@ -125,8 +125,8 @@ def as_tracker(summary: Summary) -> Tracker:
     return Tracker(init, update)
 
 
-class NoSummaries:
-    """The piece of a filter that reports nothing."""
+class Reporter:
+    """The piece of a filter that reports on each row. This base reports nothing."""
 
     has_tracker = False
 
@@ -143,11 +143,14 @@ class NoSummaries:
         return None, None
 
 
-class Summaries(NoSummaries):
+class Summaries(Reporter):
     """The piece of a filter that runs the user's summaries."""
 
-    def __init__(self, summary: Summary, population: Population) -> None:
+    def __init__(
+        self, summary: Summary, population: Population, moves: bool, looks_ahead: bool
+    ) -> None:
         self.tracker, self.population = as_tracker(summary), population
+        self.moves, self.looks_ahead = moves, looks_ahead
         self.num_summaries = len(_flatten(summary)[0])
         self.has_tracker = any(isinstance(x, Tracker) for x in _flatten(summary)[0])
 
@@ -173,6 +176,12 @@ class Summaries(NoSummaries):
         population = state.particles, state.log_weights
         slots = self.population.slots()
         example = Generation(key, data_t, yes, yes, slots, *population, *population)
+        example = replace(
+            example,
+            increment=jnp.zeros((), state.log_weights.dtype),
+            moved=yes if self.moves else None,
+            guesses=state.log_weights if self.looks_ahead else None,
+        )
         return settle_types(lambda memory: self._run(memory, example)[0], memory)
 
     def update(self, memory: Memory, generation: Generation) -> tuple[Memory, PyTree]:
@@ -195,14 +204,18 @@ class Summaries(NoSummaries):
             previous_log_weights=normalised(generation.previous_log_weights),
             log_weights=normalised(generation.log_weights),
         )
-        # The row goes apart, since on a mesh it is not split as the particles are.
+        # Pass the row separately, since on a mesh it is not split as the particles are.
         wrapped = self.population.with_auto_axes(update, split=[0, 1])
         return wrapped(memory, ready, generation.data_t)
 
 
-def summarising(summary: Summary, population: Population) -> NoSummaries:
+def summarising(
+    summary: Summary, population: Population, moves: bool, looks_ahead: bool
+) -> Reporter:
     """Gives the piece that reports on each row."""
-    return NoSummaries() if summary is None else Summaries(summary, population)
+    if summary is None:
+        return Reporter()
+    return Summaries(summary, population, moves, looks_ahead)
 
 
 def _flatten(summary: Summary) -> tuple[list[object], jax.tree_util.PyTreeDef]:
