@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
-from statsmodels.datasets import nile
 
 import jaxresample
 from benchmarking.report import Options, table
@@ -63,6 +62,8 @@ def scores(options: Options) -> None:
 
 def _nile() -> Series:
     """The flow about its mean, in units of the noise (Cobb 1978, through statsmodels)."""
+    from statsmodels.datasets import nile
+
     flows = nile.load().data["volume"].to_numpy()
     return Series("The Nile", np.float32((flows - flows.mean()) / 123), 0.31)
 
