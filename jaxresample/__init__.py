@@ -45,7 +45,7 @@ from jaxresample._smoothing.gibbs import conditional_filter
 from jaxresample._smoothing.lineages import trace_lineages
 from jaxresample._smoothing.smooth import smooth
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BatchedModel",

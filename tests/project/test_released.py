@@ -1,8 +1,9 @@
-"""Programs and stored data from release 0.1.0 keep working.
+"""Programs and stored data from every release keep working.
 
-The files in tests/data come from that release, and must never be made again.
+Each file in tests/data comes from the release that it names, and must never be made again.
 """
 
+import dataclasses
 import enum
 import inspect
 import operator
@@ -16,20 +17,46 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxresample as jr
-from tests.support.state_space import KEY, Y, kalman, linear_model, weighted_mean
+from tests.support.state_space import (
+    KEY,
+    Y,
+    kalman,
+    linear_model,
+    smoothed_means,
+    weighted_mean,
+)
 
 DATA = Path(__file__).parents[1] / "data"
-INTERFACE = dict(
-    re.findall(r"jaxresample\.(.+?)\((.*)\)", (DATA / "interface_0_1_0.txt").read_text())
-)
-_, *_PAGES = re.split(r"^#: (.*)\n", (DATA / "manual_0_1_0.txt").read_text(), flags=re.M)
-MANUAL = dict(zip(_PAGES[::2], _PAGES[1::2], strict=True))
+RELEASES = ["0_1_0", "0_2_0", "0_3_0"]
+
+
+def interface(release):
+    text = (DATA / f"interface_{release}.txt").read_text()
+    return dict(re.findall(r"jaxresample\.(.+?)\((.*)\)", text))
+
+
+def manual(release):
+    text = (DATA / f"manual_{release}.txt").read_text()
+    _, *pages = re.split(r"^#: (.*)\n", text, flags=re.M)
+    names = [f"{release}-{name}" for name in pages[::2]]
+    return dict(zip(names, pages[1::2], strict=True))
+
+
+def load(release):
+    """Made from the first five rows of `Y`, with `linear_model` and 2,000 particles."""
+    return pickle.loads((DATA / f"stored_{release}.pickle").read_bytes())
+
+
+# The newest release's manual is today's, which test_docs.py runs.
+MANUAL = manual("0_1_0") | manual("0_2_0")
 
 
 def parts(value):
     """The members, fields or arguments of a public name, as the file lists them."""
     if isinstance(value, enum.EnumMeta):
         return [f"{member.name}={member.value}" for member in value]
+    if dataclasses.is_dataclass(value):
+        return [field.name for field in dataclasses.fields(value)]
     if inspect.isclass(value):
         return list(value._fields)
     plain = [
@@ -43,26 +70,40 @@ def parts(value):
     return str(inspect.Signature(plain))[1:-1].split(", ")
 
 
-@pytest.mark.parametrize("name", INTERFACE)
-def test_a_released_name_keeps_its_interface(name):
-    value, released = operator.attrgetter(name)(jr), INTERFACE[name].split(", ")
-    now = parts(value)
-    assert now[: len(released)] == released
-    added = now[len(released) :]
-    # A tuple can be unpacked, so it gains nothing. A function may gain options.
-    assert not (added and inspect.isclass(value))
-    assert all(part == "*" or "=" in part for part in added)
+def test_this_version_is_recorded():
+    assert jr.__version__.replace(".", "_") == RELEASES[-1]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_name_keeps_its_interface(release):
+    for name, listed in interface(release).items():
+        value, released = operator.attrgetter(name)(jr), re.findall(r"[^, ]+", listed)
+        now = [part for part in parts(value) if part]
+        assert now[: len(released)] == released, name
+        added = now[len(released) :]
+        # A tuple can be unpacked, so it gains nothing. A function may gain options.
+        if not dataclasses.is_dataclass(value):
+            assert not (added and inspect.isclass(value)), name
+            assert all(part == "*" or "=" in part for part in added), name
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def stored(request):
+    return load(request.param)
 
 
 @pytest.fixture(scope="module")
-def stored():
-    """Made from the first five rows of `Y`, with `linear_model` and 2,000 particles."""
-    return pickle.loads((DATA / "stored_0_1_0.pickle").read_bytes())
+def step():
+    return jr.make_filter(linear_model(), 2000, summary=weighted_mean).step
 
 
 def test_stored_results_open_whole(stored):
     kinds = jr.FilterState, jr.StepInfo, jr.FilterResult, jr.History, jr.Resampled
-    assert [type(value) for value in stored.values()] == [*kinds, jr.Weighted, jr.Status]
+    assert [type(value) for value in stored.values()][:7] == [
+        *kinds,
+        jr.Weighted,
+        jr.Status,
+    ]
     result, exact = stored["result"], kalman(Y[:5])
     assert_allclose(result.increments, exact.increments, atol=0.15)
     assert_allclose(result.summaries, exact.means, atol=0.15)
@@ -71,8 +112,7 @@ def test_stored_results_open_whole(stored):
     assert_array_equal(paths[-1], stored["history"].particles[-1])
 
 
-def test_a_stored_state_continues(stored):
-    _, step = jr.make_filter(linear_model(), 2000, summary=weighted_mean)
+def test_a_stored_state_continues(stored, step):
     state, exact = stored["state"], kalman(Y)
     for t in range(5, 10):
         state, info = step(jax.random.fold_in(KEY, t), state, Y[t])
@@ -88,9 +128,37 @@ def test_exported_results_keep_their_names(stored):
     assert np.all([f"jaxresample.{name}".encode() in exported for name in names])
 
 
+@pytest.mark.long
+def test_a_stored_tracker_continues():
+    state, mean = load("0_3_0")["tracked"], jr.summaries.mean()
+    errors = [jr.summaries.log_likelihood_error(), jr.summaries.standard_error()]
+    summary = [*errors, jr.summaries.fixed_lag(2, mean)]
+    step = jr.make_filter(linear_model(), 2000, summary=summary).step
+    error, _, lagged = step(KEY, state, Y[5])[1].summary
+    afresh = jr.filter_state(state.particles, state.log_weights)
+    # Only a state that remembers has the earlier rows' error, and their particles.
+    assert error > 1.5 * step(KEY, afresh, Y[5])[1].summary[0]
+    assert_allclose(lagged, smoothed_means(Y[:6])[3], atol=0.15)
+
+
+def test_stored_smoothers_keep_what_they_knew():
+    stored = load("0_3_0")
+    assert_allclose(stored["smoothed"].paths.mean(1), smoothed_means(Y[:5]), atol=0.25)
+    padded = jr.trace_lineages(stored["padded"])
+    assert_array_equal(padded[4], padded[3])
+    for name in "moved", "both":
+        with pytest.warns(UserWarning, match="move"):
+            jr.trace_lineages(stored[name])
+    records = stored["tracked"], stored["smoothed"]
+    exported = bytes(jax.export.export(jax.jit(lambda x: x))(records).serialize())
+    names = ["TrackedCarry", "LikelihoodVariance", "Families", "Window", "Smoothed"]
+    assert [name for name in names if f"jaxresample.{name}".encode() not in exported] == []
+
+
 @pytest.mark.peers
 # TensorFlow Probability raises this when it is imported.
 @pytest.mark.filterwarnings("ignore:jax.core.pytype_aval_mappings:DeprecationWarning")
 @pytest.mark.parametrize("page", MANUAL)
-def test_the_released_manual_still_runs(page):
+def test_the_released_manual_still_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(compile(MANUAL[page], page, "exec"), {"__name__": "__main__"})
