@@ -33,15 +33,17 @@ def cores(options: Options) -> None:
     if jax.default_backend() != "cpu" or not hasattr(os, "sched_setaffinity"):
         print("Skipping this section: it times the CPU, and needs Linux to choose cores.\n")
         return
-    allowed, lines = sorted(os.sched_getaffinity(0)), []
+    allowed = sorted(os.sched_getaffinity(0))
+    sizes, rows = options.sizes or [SIZE], options.choose([*SCHEMES, "filter"])
+    cases = [(row, size) for size in sizes for row in rows]
     with _worker(allowed[:1]) as alone, _worker(allowed) as together:
-        for size in options.sizes or [SIZE]:
-            for row in options.choose([*SCHEMES, "filter"]):
-                jobs = {"one": alone(row, size), "all": together(row, size)}
-                one, every = (
-                    t.nanoseconds for t in timing.race(jobs, options.rounds).values()
-                )
-                lines.append([row, size, one, every, one / every])
+        # A shared host's speed changes from second to second, so all rows take turns.
+        jobs = {(case, on): on(*case) for case in cases for on in (alone, together)}
+        times = timing.race(jobs, options.rounds)
+    lines = []
+    for case in cases:
+        one, every = (times[case, on].nanoseconds for on in (alone, together))
+        lines.append([*case, one, every, one / every])
     table(
         f"Our nanoseconds per particle, on one core and on all {len(allowed)}.",
         ["Row", "N", "One core", "All cores", "Speed-up"],
