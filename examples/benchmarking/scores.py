@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -128,6 +129,7 @@ def _particles(series: Series, size: int, seed: int) -> float:
     """The smoothed sum of each step's derivative, by the online smoother PaRIS."""
     import particles
     from particles.collectors import Paris
+    from particles.resampling import MultinomialQueue
 
     np.random.seed(seed)
 
@@ -151,5 +153,8 @@ def _particles(series: Series, size: int, seed: int) -> float:
             return (x - DECAY * previous) * previous / series.drift**2 if t else 0 * x
 
     smc = particles.SMC(Autoregression(len(series.ys) + 1), size, collect=[Paris()])
-    smc.run()
+    # Its smoother stores an array of one index as a number, which new NumPy refuses.
+    dequeue = MultinomialQueue.dequeue
+    with mock.patch.object(MultinomialQueue, "dequeue", lambda *own: dequeue(*own)[0]):
+        smc.run()
     return float(smc.summaries.paris[-1])
