@@ -15,7 +15,7 @@ YS = ss.simulate(450)
 
 
 def run(key, progress):
-    return jr.particle_filter(key, ss.linear_model(), YS, 8, progress=progress)
+    return jr.particle_filter(key, ss.linear_model(), YS, 64, progress=progress)
 
 
 def finished_bars(capsys):
