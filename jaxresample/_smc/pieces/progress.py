@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 # Is called with the number of rows done, from 1 up to their total. It ignores a 0.
 Progress = Callable[[Array], None]
 
-# A callback takes about a tenth of a millisecond, so a long run reports only some rows.
-_REPORTS = 200
+# A callback can take nearly a millisecond, so a long run reports only some rows.
+_REPORTS = 50
 # The open bar for each total. The compiled program holds none, so it can be run again.
 _bars: dict[int, "tqdm"] = {}
 
