@@ -76,7 +76,7 @@ def extras(options: Options) -> None:
     for name, extra, share in [*cases, ("progress", {"progress": True}, 0.5)]:
         for size in options.sizes or FILTER_SIZES[name == "progress" :]:
             # A bar is for runs that take seconds.
-            data = np.tile(observations(), 40 if name == "progress" else 4)
+            data = np.tile(observations(), 100 if name == "progress" else 4)
             jobs = {
                 is_on: _filter_with(
                     data, size, ess_threshold=share, **extra if is_on else {}
