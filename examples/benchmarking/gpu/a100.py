@@ -47,9 +47,11 @@ def count(function: Callable[..., object], *arguments: object) -> tuple[Counts, 
     )
     with tempfile.TemporaryDirectory() as folder:
         program = jax.jit(function).lower(*abstract).compile({"xla_dump_to": folder})
-        (plan,) = Path(folder).glob("*.thunk_sequence_after_thunk_passes.txt")
+        # XLA writes this plan only for a program in which it has recorded a graph.
+        plans = Path(folder).glob("*.thunk_sequence_after_thunk_passes.txt")
+        plan = "".join(path.read_text() for path in plans)
         (metadata,) = Path(folder).glob("*.thunk_metadata.txt")
-        graph_of = recorded_in_graphs(plan.read_text(), metadata.read_text())
+        graph_of = recorded_in_graphs(plan, metadata.read_text())
     counts = ordinary_path(program.as_text(), graph_of)
     return counts, program.memory_analysis().temp_size_in_bytes
 
