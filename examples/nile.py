@@ -24,13 +24,9 @@ schemes = {
     "metropolis": jaxresample.metropolis,
     "rejection": partial(jaxresample.rejection, log_max_weight=peak),
 }
-report = {
-    "band": summaries.quantiles([0.025, 0.5, 0.975]),
-    "error": summaries.log_likelihood_error(),
-}
 
 
-def compile_filter(name):
+def compile_filter(name, summary=None):
     def run(key):
         return jaxresample.particle_filter(
             key,
@@ -39,13 +35,13 @@ def compile_filter(name):
             flags.particles,
             scheme=schemes[name],
             ess_threshold=1,
-            summary=report if name == "systematic" else None,
+            summary=summary,
         )
 
     return jax.jit(run).lower(key).compile()
 
 
-key, results, start = jax.random.key(flags.seed), {}, time.perf_counter()
+key, start = jax.random.key(flags.seed), time.perf_counter()
 print("Compiling five filters... ", end="", flush=True)
 with ThreadPoolExecutor() as pool:
     filters = dict(zip(schemes, pool.map(compile_filter, schemes), strict=True))
@@ -55,10 +51,16 @@ print(f"The log-likelihood of {len(flows)} years, from {flags.particles:,} parti
 common.print_row("scheme", "particles", "Kalman", "time (s)")
 for name, run in filters.items():
     start = time.perf_counter()
-    results[name] = jax.block_until_ready(run(key))
+    result = jax.block_until_ready(run(key))
     seconds = f"{time.perf_counter() - start:.2f}"
-    common.print_row(name, results[name].log_likelihood, exact.llf, seconds)
-reported = results["systematic"].summaries
+    common.print_row(name, result.log_likelihood, exact.llf, seconds)
+
+# The same systematic run again, now with a band and an error bar.
+report = {
+    "band": summaries.quantiles([0.025, 0.5, 0.975]),
+    "error": summaries.log_likelihood_error(),
+}
+reported = compile_filter("systematic", report)(key).summaries
 print(f"The systematic run puts its own error at {reported['error'][-1]:.3f}.")
 
 title = "The Nile's filtered level, with systematic resampling"
