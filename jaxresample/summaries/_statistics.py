@@ -33,8 +33,8 @@ def mean(function: Statistic | None = None) -> SummaryFunction:
 
     Example:
         >>> square = jaxresample.summaries.mean(lambda x: x**2)
-        >>> print(square(jnp.array([1, 3]), jnp.log(jnp.array([0.75, 0.25]))).round())
-        3.0
+        >>> print(f"{square(jnp.array([1, 3]), jnp.log(jnp.array([0.75, 0.25]))):.3f}")
+        3.000
     """
     is_given(function, "function", "particle")
 

@@ -17,6 +17,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxresample as jr
+from jaxresample._smc.results import MovedHistory, MovedPaddedHistory, PaddedHistory
 from tests.support.state_space import (
     KEY,
     Y,
@@ -97,13 +98,20 @@ def step():
     return jr.make_filter(linear_model(), 2000, summary=weighted_mean).step
 
 
-def test_stored_results_open_whole(stored):
+@pytest.mark.parametrize("release", RELEASES)
+def test_stored_results_open_whole(release):
+    stored = load(release)
     kinds = jr.FilterState, jr.StepInfo, jr.FilterResult, jr.History, jr.Resampled
-    assert [type(value) for value in stored.values()][:7] == [
-        *kinds,
-        jr.Weighted,
-        jr.Status,
-    ]
+    kinds += jr.Weighted, jr.Status
+    if release == "0_3_0":
+        kinds += (
+            jr.FilterState,
+            MovedHistory,
+            PaddedHistory,
+            MovedPaddedHistory,
+            jr.Smoothed,
+        )
+    assert tuple(type(value) for value in stored.values()) == kinds
     result, exact = stored["result"], kalman(Y[:5])
     assert_allclose(result.increments, exact.increments, atol=0.15)
     assert_allclose(result.summaries, exact.means, atol=0.15)

@@ -14,8 +14,8 @@ from tests.support.state_space import KEY
 YS = ss.simulate(450)
 
 
-def run(key, progress):
-    return jr.particle_filter(key, ss.linear_model(), YS, 64, progress=progress)
+def run(key, progress, size=64):
+    return jr.particle_filter(key, ss.linear_model(), YS, size, progress=progress)
 
 
 def finished_bars(capsys):
@@ -31,6 +31,15 @@ def test_each_run_shows_one_bar_and_gives_the_same_result(capsys):
     for _ in range(2):
         ss.assert_same(run(KEY, True), quiet, 0)
         assert finished_bars(capsys) == 1
+
+
+@pytest.mark.long
+def test_with_few_particles_a_bar_changes_only_the_rounding_of_the_ess(capsys):
+    # Without a bar, JAX 0.12 compiles so small a loop as one function.
+    quiet, shown = run(KEY, False, 8), run(KEY, True, 8)
+    ss.assert_same(shown._replace(ess=None), quiet._replace(ess=None), 0)
+    ss.assert_same(shown.ess, quiet.ess, 2e-7)
+    assert finished_bars(capsys) == 1
 
 
 @pytest.mark.slow
