@@ -63,9 +63,9 @@ def scores(options: Options) -> None:
 
 def _nile() -> Series:
     """The flow about its mean, in units of the noise (Cobb 1978, through statsmodels)."""
-    from statsmodels.datasets import nile
+    import common  # It needs statsmodels, which the other sections do not.
 
-    flows = nile.load().data["volume"].to_numpy()
+    _, flows = common.load_nile()
     return Series("The Nile", np.float32((flows - flows.mean()) / 123), 0.31)
 
 

@@ -152,10 +152,8 @@ def run_rows(
     @pieces.population.under_mesh
     def begin(key: Key, state: FilterState | None, rows: Rows) -> LoopState:
         if state is None:
-            start = LoopState(loop.first_state(pieces, key), memory=None)
-        else:
-            start = unpack(state)
-        return loop.settle_state(pieces, start, loop.blank_row(rows))
+            return loop.start_from_prior(pieces, key, rows)
+        return loop.settle_state(pieces, unpack(state), loop.blank_row(rows))
 
     def keep(_: FilterState, new: FilterState, info: StepInfo) -> tuple[StepInfo, PyTree]:
         population = history_of(new.particles, new.log_weights, info.ancestors)

@@ -154,6 +154,12 @@ def settle_state(pieces: Pieces, start: LoopState, data_t: Row) -> LoopState:
     return LoopState(state, pieces.summaries.resume(memory, state, data_t))
 
 
+def start_from_prior(pieces: Pieces, key: Key, rows: Rows) -> LoopState:
+    """The `first_state`, settled for a run over these rows."""
+    first = LoopState(first_state(pieces, key), memory=None)
+    return settle_state(pieces, first, blank_row(rows))
+
+
 def blank_row(rows: Rows) -> Row:
     """Zeros with the types of one row of the data."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), rows.data)

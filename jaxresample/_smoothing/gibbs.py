@@ -131,8 +131,7 @@ def _sweep(
     """The new path, whether the reference was possible at each row, and more checks."""
     length, size = len(jax.tree.leaves(rows)[0]), pieces.population.size
     init_key, slots_key, rows_key, back_key = keys_for(key, indices(4))
-    first = loop.LoopState(loop.first_state(pieces, init_key), memory=None)
-    state = loop.settle_state(pieces, first, loop.blank_row(rows)).state
+    state = loop.start_from_prior(pieces, init_key, rows).state
     # A uniform slot at each row keeps the sweep valid whatever symmetry the scheme has.
     slots = jax.random.randint(slots_key, (length + 1,), 0, size, jnp.int32)
     if reference is not None:

@@ -142,8 +142,7 @@ def smooth(
         rows = jax.tree.map(replicated, rows)
         with mesh_of(rows):
             keys = jax.random.split(key, length + 1)
-            first = loop.LoopState(loop.first_state(pieces, keys[0]), memory=None)
-            start = loop.settle_state(pieces, first, loop.blank_row(rows)).state
+            start = loop.start_from_prior(pieces, keys[0], rows).state
             # A negative index keeps this apart from the keys of ``init``.
             seed = seed_from(keys_for(unhashed_seed(keys[0]), ~indices(1))[0])
             sampler = Sampler(seed, draw, log_transition, rows.data, bounds)

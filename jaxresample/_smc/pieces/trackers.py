@@ -173,11 +173,16 @@ class Summaries(Reporter):
                 "log_likelihood=state.log_likelihood)."
             )
         key, yes = jax.random.key(0, impl="threefry2x32"), jnp.array(True)
-        population = state.particles, state.log_weights
-        slots = self.population.slots()
-        example = Generation(key, data_t, yes, yes, slots, *population, *population)
-        example = replace(
-            example,
+        example = Generation(
+            key=key,
+            data_t=data_t,
+            observed=yes,
+            resampled=yes,
+            ancestors=self.population.slots(),
+            previous=state.particles,
+            previous_log_weights=state.log_weights,
+            particles=state.particles,
+            log_weights=state.log_weights,
             increment=jnp.zeros((), state.log_weights.dtype),
             moved=yes if self.moves else None,
             guesses=state.log_weights if self.looks_ahead else None,
