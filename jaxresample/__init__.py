@@ -1,6 +1,15 @@
 """Resampling for particle filters and sequential Monte Carlo in JAX."""
 
-from jaxresample import conditional, gradients, interop, sharded, summaries
+from jaxresample import (
+    _legacy,
+    _smc,
+    conditional,
+    gradients,
+    interop,
+    sharded,
+    summaries,
+    typing,
+)
 from jaxresample._ancestry.conversions import (
     ancestors_to_offspring,
     cumulative_offspring_to_ancestors,
@@ -11,6 +20,7 @@ from jaxresample._ancestry.hilbert import hilbert_order
 from jaxresample._ancestry.permutation import permute
 from jaxresample._numerics.summaries import effective_sample_size, log_mean_weight
 from jaxresample._numerics.temperature import next_temperature
+from jaxresample._random.quasi import quasi_keys
 from jaxresample._schemes.chopthin import chopthin
 from jaxresample._schemes.fearnhead_clifford import fearnhead_clifford
 from jaxresample._schemes.killing import killing
@@ -40,10 +50,18 @@ from jaxresample._smc.results import (
     StepInfo,
 )
 from jaxresample._smc.start import filter_state
-from jaxresample._smoothing.backward import backward_sample
+from jaxresample._smoothing.backward import backward_sample, trace_lineages
 from jaxresample._smoothing.gibbs import conditional_filter
-from jaxresample._smoothing.lineages import trace_lineages
 from jaxresample._smoothing.smooth import smooth
+from jaxresample._xla import records as _records
+
+# Users' states hold these, so pickles need a name for them that will never move.
+_Ledger, _TrackedCarry = _smc.ledger.Ledger, _smc.results.TrackedCarry
+_Memories = _smc.memories.Memories
+_MovedHistory, _PaddedHistory = _legacy.MovedHistory, _legacy.PaddedHistory
+_MovedPaddedHistory = _legacy.MovedPaddedHistory
+_records.publish(__name__)
+_legacy.restore_old_paths()
 
 __version__ = "0.3.0"
 
@@ -85,6 +103,7 @@ __all__ = [
     "partial_rejection",
     "particle_filter",
     "permute",
+    "quasi_keys",
     "rejection",
     "resample",
     "residual",
@@ -98,4 +117,5 @@ __all__ = [
     "systematic",
     "systematic_cumulative_offspring",
     "trace_lineages",
+    "typing",
 ]

@@ -20,7 +20,7 @@ from jaxresample._ancestry.copying import gather
 from jaxresample._checks.inputs import as_key, as_numbers, as_size, as_vector
 from jaxresample._checks.require import require
 from jaxresample._numerics.summaries import log_mean_weight
-from jaxresample._schemes.types import Scheme, Weighted, require_scheme
+from jaxresample._schemes.types import Weighted, require_scheme
 from jaxresample._types import Particles
 
 __all__ = ["for_blackjax", "for_cuthbert", "for_smcx", "for_tfp"]
@@ -32,9 +32,11 @@ _CuthbertResult: TypeAlias = tuple[Array, Array, Particles]
 
 # Beyond this, float32 rounds a log-weight by more than a thousandth.
 _LARGEST_LOGIT = 2**15
+# An ordinary or a conditional scheme, which may be handed weights that are on the host.
+_AnyScheme = Callable[..., Array | Weighted]
 
 
-def for_blackjax(scheme: Scheme) -> Callable[..., Array]:
+def for_blackjax(scheme: _AnyScheme) -> Callable[..., Array]:
     """Makes a scheme into a ``resampling_fn`` for BlackJAX's SMC algorithms.
 
     The scheme is given the logs of BlackJAX's normalised weights, so the zeros that
@@ -61,7 +63,7 @@ def for_blackjax(scheme: Scheme) -> Callable[..., Array]:
     return resampling_fn
 
 
-def for_smcx(scheme: Scheme) -> Callable[..., Array]:
+def for_smcx(scheme: _AnyScheme) -> Callable[..., Array]:
     """Makes a scheme into a ``resampling_fn`` for smcx's filters and samplers.
 
     The scheme is given the logs of smcx's normalised weights. A weighted scheme is
@@ -86,7 +88,7 @@ def for_smcx(scheme: Scheme) -> Callable[..., Array]:
     return resampling_fn
 
 
-def for_cuthbert(scheme: Scheme) -> Callable[..., _CuthbertResult]:
+def for_cuthbert(scheme: _AnyScheme) -> Callable[..., _CuthbertResult]:
     """Makes a scheme into a resampling function for cuthbert.
 
     The new logits are 0, like those of cuthbert's own schemes. A weighted scheme's
@@ -124,7 +126,7 @@ def for_cuthbert(scheme: Scheme) -> Callable[..., _CuthbertResult]:
     return resampling
 
 
-def for_tfp(scheme: Scheme) -> Callable[..., Array]:
+def for_tfp(scheme: _AnyScheme) -> Callable[..., Array]:
     """Makes a scheme into a ``resample_fn`` for TensorFlow Probability on JAX.
 
     Every member of a batch is resampled independently. A weighted scheme is refused
@@ -182,7 +184,7 @@ def for_tfp(scheme: Scheme) -> Callable[..., Array]:
     return resample_fn
 
 
-def _for_cuthbert_conditional(scheme: Scheme) -> Callable[..., _CuthbertResult]:
+def _for_cuthbert_conditional(scheme: _AnyScheme) -> Callable[..., _CuthbertResult]:
     def conditional_resampling(
         key: Array,
         logits: ArrayLike,
@@ -268,12 +270,12 @@ def _ancestors_only(drawn: Array | Weighted, library: str) -> Array:
     return jnp.asarray(drawn, jnp.int32)
 
 
-def _is_conditional(scheme: Scheme) -> bool:
+def _is_conditional(scheme: _AnyScheme) -> bool:
     require_scheme(scheme)
     return {"slot", "ancestor"} <= inspect.signature(scheme).parameters.keys()
 
 
-def _require_unconditional(scheme: Scheme, library: str) -> None:
+def _require_unconditional(scheme: _AnyScheme, library: str) -> None:
     if _is_conditional(scheme):
         raise TypeError(
             f"{library} needs an ordinary scheme, got a conditional one, for which it "

@@ -4,10 +4,12 @@ import operator
 from typing import NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxresample._checks.data import is_on_host, on_device
+from jaxresample._checks.narrowing import warn
 from jaxresample._types import Particles, PyTree, Unchecked
 
 # A prefix of the particles' pytree. Each entry is an axis, or None for shared leaves.
@@ -42,8 +44,10 @@ def split(particles: Particles, axes: Axes) -> tuple[list[Array], Layout]:
     leaves, structure = jax.tree.flatten(particles)
     given = _for_each_leaf(axes, particles)
     size = _common_length(particles, given, _ADVICE_ON_AXES)
+    if isinstance(particles, list) and len(particles) == size and size > 1:
+        _warn_if_alike(particles)
     pairs = list(zip(leaves, given, strict=True))
-    leaf_axes = tuple(None if axis is None else axis % leaf.ndim for leaf, axis in pairs)
+    leaf_axes = tuple(None if a is None else a % len(leaf.shape) for leaf, a in pairs)
     shared = [leaf for leaf, axis in pairs if axis is None]
     own = [leaf for leaf, axis in pairs if axis is not None]
     if is_on_host(own):
@@ -54,11 +58,29 @@ def split(particles: Particles, axes: Axes) -> tuple[list[Array], Layout]:
     return own, Layout(structure, leaf_axes, shared, size)
 
 
+def if_a_list(particles: Particles) -> str:
+    """A remedy to end a message with, if the user may have passed a list of particles."""
+    return f" {_ADVICE_ON_LISTS}" if isinstance(particles, list) else ""
+
+
+def _warn_if_alike(items: list[Unchecked]) -> None:
+    shapes = [jax.tree.map(np.shape, item) for item in items]
+    if all(shape == shapes[0] for shape in shapes):
+        warn(
+            f"particles is a list of {len(items)} items of one shape, and is read as that "
+            f"many parts of each particle. If so, pass a tuple. {_ADVICE_ON_LISTS}"
+        )
+
+
 def count_particles(particles: Particles) -> int | None:
     """The length of the leading axis that all leaves share, or None if there are none."""
     return _common_length(particles, _for_each_leaf(0, particles), _ADVICE)
 
 
+_ADVICE_ON_LISTS = (
+    "If each item of the list is one particle, stack them: "
+    "jax.tree.map(lambda *x: jnp.stack(x), *particles)."
+)
 _ADVICE = "Keep shared values outside"
 _ADVICE_ON_AXES = (
     "Give each leaf's particle axis in axes, with None for a leaf that all particles share"
@@ -113,5 +135,5 @@ def _common_length(particles: Particles, axes: list[int | None], advice: str) ->
     raise ValueError(
         f"Every leaf of particles must be an array with the same {which} axis, one entry "
         f"for each particle; got {found}. {advice}, and pass an array in place of a list "
-        "of numbers."
+        f"of numbers.{if_a_list(particles)}"
     )

@@ -90,22 +90,25 @@ def copy_leaves(
     leaves: list[Array], ancestors: Array, axes: tuple[int, ...], in_place: bool = False
 ) -> list[Array]:
     """`gather` or `copy_in_place` on checked arguments, with an axis for each leaf."""
-    return [
-        _copy(leaf, ancestors, axis, in_place)
-        for leaf, axis in zip(leaves, axes, strict=True)
-    ]
+    if in_place and leaves:
+        return _overwrite(leaves, ancestors, axes)
+    return [_copy(leaf, ancestors, axis) for leaf, axis in zip(leaves, axes, strict=True)]
 
 
 def _keeps_its_slot(index: Numbers) -> Numbers:
     return (take(index, index) if isinstance(index, Array) else index[index]) == index
 
 
-@jax.jit(static_argnames=("axis", "in_place"))
-def _copy(leaf: Array, ancestors: Array, axis: int, in_place: bool) -> Array:
+@jax.jit(static_argnames="axis")
+def _copy(leaf: Array, ancestors: Array, axis: int) -> Array:
     with mesh_of(leaf):
-        whole = whole_along(leaf, axis)
-        new = take_along(whole, ancestors, axis)
-        if in_place:
-            # Transposing the loop would pass over the whole population once for each block.
-            new = differentiated_as(new, overwrite(detached(whole), ancestors, axis))
-        return sharded_like(new, leaf)
+        return sharded_like(take_along(whole_along(leaf, axis), ancestors, axis), leaf)
+
+
+@jax.jit(static_argnames="axes")
+def _overwrite(leaves: list[Array], ancestors: Array, axes: tuple[int, ...]) -> list[Array]:
+    with mesh_of(leaves):
+        whole = list(map(whole_along, leaves, axes))
+        new = list(map(sharded_like, overwrite(detached(whole), ancestors, axes), leaves))
+    # Transposing the loop would pass over the whole population once for each block.
+    return differentiated_as(copy_leaves(leaves, ancestors, axes), new)

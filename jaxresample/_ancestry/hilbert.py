@@ -49,11 +49,17 @@ def hilbert_order(particles: Particles) -> Array:
         Gerber, Chopin and Whiteley (2019), Negative association, ordering and
         convergence of resampling methods.
     """
+    size, blocks = coordinates_of(particles)
+    return _order(list(map(_narrowed, blocks))) if blocks else indices(size)
+
+
+def coordinates_of(particles: Particles) -> tuple[int, list[Numbers]]:
+    """N, and the coordinates that an order reads, as matrices with N rows."""
     size = count_particles(particles)
     if size is None:
         raise ValueError("particles holds no array, so there is nothing to order.")
     as_size(size, "The number of particles")
-    blocks: list[Array] = []
+    blocks: list[Numbers] = []
     for path, leaf in jax.tree.leaves_with_path(particles):
         kinds = jnp.floating, jnp.integer, jnp.bool_
         if not any(jnp.issubdtype(leaf.dtype, kind) for kind in kinds):
@@ -64,8 +70,8 @@ def hilbert_order(particles: Particles) -> Array:
         room = _MAX_DIMENSION - sum(block.shape[1] for block in blocks)
         block = replicated(leaf).reshape(size, math.prod(leaf.shape[1:]))[:, :room]
         if block.size:
-            blocks.append(_narrowed(block))
-    return _order(blocks) if blocks else indices(size)
+            blocks.append(block)
+    return size, blocks
 
 
 def _narrowed(block: Numbers) -> Numbers:
@@ -85,11 +91,13 @@ def _order(blocks: list[Array]) -> Array:
     dimension, size = keys.shape
     index_bits = (size - 1).bit_length()
     if dimension == 1 or size == 1:
-        return _sort(keys[0], index_bits)[1]
+        return sort_with_origins(keys[0], index_bits)[1]
     levels = min(index_bits, (64 - index_bits) // dimension)
     ranks = _ranks(keys, index_bits)
     cells = lax.div(ranks.astype(jnp.uint64) << levels, jnp.uint64(size))
-    return _sort(_distance(cells.astype(jnp.uint32), levels), index_bits)[1]
+    return sort_with_origins(
+        hilbert_distance(cells.astype(jnp.uint32), levels), index_bits
+    )[1]
 
 
 def _sort_keys(values: Array) -> Array:
@@ -104,7 +112,7 @@ def _sort_keys(values: Array) -> Array:
     return values.astype(jnp.uint32)
 
 
-def _sort(keys: Array, index_bits: int) -> tuple[Array, Array]:
+def sort_with_origins(keys: Array, index_bits: int) -> tuple[Array, Array]:
     """The sorted keys, and where each came from. Ties keep their order."""
     # On the CPU, sorting one packed array is 6 times faster than jnp.argsort.
     packed = (keys.astype(jnp.uint64) << index_bits) | lax.iota(jnp.uint64, len(keys))
@@ -114,7 +122,9 @@ def _sort(keys: Array, index_bits: int) -> tuple[Array, Array]:
 
 def _ranks(keys: Array, index_bits: int) -> Array:
     """How many keys of its coordinate lie strictly below each."""
-    ordered, origins = jax.vmap(lambda coordinate: _sort(coordinate, index_bits))(keys)
+    ordered, origins = jax.vmap(
+        lambda coordinate: sort_with_origins(coordinate, index_bits)
+    )(keys)
     starts = jnp.where(ordered != jnp.roll(ordered, 1, 1), indices(keys.shape[1])[None], 0)
     ranks, axes = lax.cummax(starts, 1), indices(len(keys))[:, None]
     return jnp.zeros_like(origins).at[axes, origins].set(ranks, unique_indices=True)
@@ -126,12 +136,14 @@ class _Descent(NamedTuple):
     turn: Array
 
 
-def _distance(cells: Array, levels: int) -> Array:
+def hilbert_distance(cells: Array, levels: int, unroll: bool = False) -> Array:
     """How far along the curve each column of ``cells`` lies, on a grid of side 2**levels.
 
     The curve visits the 2**d half-size cubes in Gray-code order, and within each is a
     copy of itself, reflected to start at the corner ``entry`` and with its axes rotated
     by ``turn`` (Hamilton and Rau-Chaplin 2008, Compact Hilbert indices).
+
+    With ``unroll`` all levels are one pass, which runs faster but suits only a few.
     """
     d, coordinates = len(cells), list(cells)
 
@@ -140,7 +152,7 @@ def _distance(cells: Array, levels: int) -> Array:
 
     def descend(level: Array, state: _Descent) -> _Descent:
         distance, entry, turn = state
-        level = on_all_cores(level, distance)
+        level = level if unroll else on_all_cores(level, distance)
         bits = [
             (x >> (levels - 1 - level) & 1) << axis for axis, x in enumerate(coordinates)
         ]
@@ -158,4 +170,5 @@ def _distance(cells: Array, levels: int) -> Array:
 
     zero = varying_like(jnp.zeros(cells.shape[1], jnp.uint32), cells)
     state = _Descent(zero.astype(jnp.uint64), zero, zero + 1)
-    return lax.fori_loop(jnp.uint32(0), jnp.uint32(levels), descend, state).distance
+    bounds = np.uint32(0), np.uint32(levels)
+    return lax.fori_loop(*bounds, descend, state, unroll=unroll).distance

@@ -1,6 +1,6 @@
 """Reordering an ancestry so that every survivor keeps its own slot."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, overload
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,10 +12,20 @@ from jaxresample._xla.control import indices, kernel, while_any
 from jaxresample._xla.indexing import histogram, take
 from jaxresample._xla.scans import prefix_sum
 
+Method = Literal["fill", "parallel", "serial"]
 
+
+@overload
 def permute(
-    ancestors: ArrayLike, *, method: Literal["fill", "parallel", "serial"] = "fill"
-) -> Array:
+    ancestors: ArrayLike, *, method: Method = ..., return_order: Literal[False] = ...
+) -> Array: ...
+@overload
+def permute(
+    ancestors: ArrayLike, *, method: Method = ..., return_order: Literal[True]
+) -> tuple[Array, Array]: ...
+def permute(
+    ancestors: ArrayLike, *, method: Method = "fill", return_order: bool = False
+) -> Array | tuple[Array, Array]:
     """Reorders ancestors so that each particle with offspring is its own ancestor.
 
     Then no particle is both read and overwritten, and `copy_in_place` is safe.
@@ -27,9 +37,12 @@ def permute(
             O(N). ``"parallel"`` gives the result of the paper's Prepermute and
             Permute, in at most O(N log N). ``"serial"`` is the paper's swap loop,
             O(N) but one particle at a time, and so very slow on a GPU.
+        return_order: Whether to give ``order`` too, a permutation for which
+            ``permuted == ancestors[order]``. By it, whatever was drawn along with an
+            ancestor can follow it to its slot. It takes two sorts.
 
     Returns:
-        The same ancestors in a new order, as int32.
+        The same ancestors in a new order, as int32; or the pair of them and ``order``.
 
     Example:
         >>> jaxresample.permute([1, 1, 3, 3])
@@ -44,13 +57,31 @@ def permute(
     if method not in methods:
         raise ValueError(f"method must be one of {list(methods)}, got {method!r}.")
     ancestors = as_vector(ancestors, "ancestors", integer=True)
-    return methods[method](as_ancestors(ancestors, len(ancestors)))
+    ancestors = as_ancestors(ancestors, len(ancestors))
+    permuted = methods[method](ancestors)
+    return (permuted, _matching(ancestors, permuted)) if return_order else permuted
+
+
+@kernel()
+def _matching(ancestors: Array, permuted: Array) -> Array:
+    """Sorting both ancestries pairs each slot with one draw of the same parent."""
+
+    # On the CPU, sorting one packed array is 6 times faster than jnp.argsort.
+    def argsort(parents: Array) -> Array:
+        packed = (parents.astype(jnp.int64) << 32) | lax.iota(jnp.int64, len(parents))
+        return lax.sort(packed, is_stable=False).astype(jnp.int32)
+
+    return permuted.at[argsort(permuted)].set(argsort(ancestors), unique_indices=True)
 
 
 @kernel()
 def _fill(ancestors: Array) -> Array:
-    size = len(ancestors)
-    offspring = histogram(ancestors, size)
+    return in_own_slots(histogram(ancestors, len(ancestors)))
+
+
+def in_own_slots(offspring: Array) -> Array:
+    """The ancestors that ``"fill"`` gives for these counts. For use in a kernel."""
+    size = len(offspring)
     spare = expand(prefix_sum(jnp.maximum(offspring - 1, 0)), size)
     free = (offspring == 0).astype(jnp.int32)
     return jnp.where(free, take(spare, prefix_sum(free) - free), indices(size))

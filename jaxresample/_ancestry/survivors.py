@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._types import Particles, PyTree
-from jaxresample._xla.fusion import stored
-from jaxresample._xla.indexing import take
+from jaxresample._xla.indexing import take, take_one
 from jaxresample._xla.moments import some_live_index
 
 
@@ -21,20 +20,23 @@ def reweigh(log_weights: Array, log_factors: Array) -> Array:
 
 def replace_dead(particles: Particles, log_weights: Array) -> Particles:
     """The particles, with a copy of a live one in place of each dead one."""
-    alive, donor = find_living(particles, log_weights)
-    return select(alive, particles, donor)
+    alive, index = find_living(log_weights)
+    return select(alive, particles, one_particle(particles, index))
 
 
 @jax.jit
-def find_living(particles: Particles, log_weights: Array) -> tuple[Array, Particles]:
-    """A flag for each live particle, and a population of just one of them.
+def find_living(log_weights: Array) -> tuple[Array, Array]:
+    """A flag for each live particle, and the index of one of them.
 
     If none is alive then all count as alive, since their weights count as equal.
     """
     alive, index = log_weights != -jnp.inf, some_live_index(lax.stop_gradient(log_weights))
-    # Unless it is stored, XLA looks the donor up again for each particle.
-    donor = jax.tree.map(stored, particles_at(particles, jnp.maximum(index, 0)[None]))
-    return alive | (index < 0), donor
+    return alive | (index < 0), jnp.maximum(index, 0)
+
+
+def one_particle(particles: Particles, index: Array) -> Particles:
+    """A population of just the particle with this index, which is in range."""
+    return jax.tree.map(lambda leaf: take_one(leaf, index), particles)
 
 
 def particles_at(particles: Particles, index: Array | int) -> Particles:

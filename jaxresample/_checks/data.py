@@ -11,6 +11,7 @@ from jax import Array
 from jaxresample._checks import remedies
 from jaxresample._checks.narrowing import narrowed, warn
 from jaxresample._types import Data, Numbers, PyTree, Row, Unchecked
+from jaxresample._xla.control import setting
 
 _SCALARS = (bool, int, float, complex)
 _JAX_TYPES = (Array, jax.ShapeDtypeStruct)
@@ -40,9 +41,9 @@ def as_rows(data: Unchecked, observed: Unchecked) -> tuple[Data, Array | None, i
 
 
 def unmasked_rows(data: Unchecked) -> np.ndarray | None:
-    """Which rows have no mask at all, or None if the data has no masked series."""
+    """Which rows have no mask at all, or None if nothing is masked."""
     masked = [x for x in jax.tree.leaves(data) if np.ma.isMaskedArray(x) and x.ndim]
-    if len({len(leaf) for leaf in masked}) != 1:
+    if len({len(leaf) for leaf in masked}) != 1 or not any(map(np.ma.is_masked, masked)):
         return None
     return ~np.any([_rows_where(np.any, x, x.shape[:1]) for x in masked], 0)
 
@@ -94,8 +95,9 @@ def on_device(tree: PyTree, name: str) -> PyTree:
     def convert(where: str, leaf: Numbers) -> Array:
         if np.ma.is_masked(leaf):
             raise ValueError(f"{where} has masked entries. Fill them, with .filled(value).")
-        host = not isinstance(leaf, Array)
-        return jnp.asarray(narrowed(np.asarray(leaf), where, series=True)) if host else leaf
+        if isinstance(leaf, Array):
+            return leaf
+        return jnp.asarray(narrowed(np.asarray(_as_array(where, leaf)), where, series=True))
 
     return _map_named(convert, tree, name)
 
@@ -145,6 +147,7 @@ def _as_array(where: str, leaf: Unchecked) -> Numbers:
         return jnp.asarray(leaf)
     if any(map(np.ma.isMaskedArray, items)):
         return np.ma.stack([_as_array(where, item) for item in leaf])
+    remedies.refuse_dated_columns(where, leaf)
     try:
         values = leaf if np.ma.isMaskedArray(leaf) else np.asarray(leaf)
     except ValueError:
@@ -216,9 +219,10 @@ def _narrow_and_unmask(
         plain = np.ma.getdata(leaf)
         kept = plain[~_rows_where(np.any, leaf, shape)]
         dtype = narrowed(kept, where, series=True).dtype
-        # NaN makes a model that reads a missing row fail openly.
+        # NaN makes a model that reads a missing row fail openly, but trips debug_nans.
         blank = masked & observed.reshape(shape + (1,) * (leaf.ndim - len(shape)))
-        values = np.where(blank, np.nan, plain) if dtype.kind in "fc" else plain
+        has_nan = dtype.kind in "fc" and not setting("debug_nans")
+        values = np.where(blank, np.nan, plain) if has_nan else plain
         with np.errstate(over="ignore"):
             return values.astype(dtype)
 

@@ -31,11 +31,11 @@ def as_problem(
 
 
 def as_key(key: Unchecked) -> Key:
-    """One typed PRNG key, from a typed or a legacy one."""
+    """One typed PRNG key, from a typed or a legacy one. The given key counts as used."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if shape == ():
-            return key
+            return _used_up(key) if setting("debug_key_reuse") else key
     elif dtype != np.uint32 or not shape or shape[-1] not in (1, 2, 4):
         got = type(key).__name__ if dtype is None else f"{dtype} of shape {shape}"
         raise TypeError(
@@ -54,6 +54,13 @@ def as_key(key: Unchecked) -> Key:
         f"key must be a single PRNG key, got a batch of shape {shape}. "
         "Use jax.vmap to run once for each key."
     )
+
+
+def _used_up(key: Key) -> Key:
+    """A copy of the key. We read only its words, which JAX would not count as a use."""
+    copy = jax.random.clone(key)
+    jax.random.bits(key)
+    return copy
 
 
 def as_size(size: Unchecked, name: str, default: int | None = None, least: int = 0) -> int:

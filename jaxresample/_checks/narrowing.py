@@ -1,5 +1,6 @@
 """Host arrays as JAX's 32-bit ones, with a word about anything that would be lost."""
 
+import contextlib
 import inspect
 import os
 import traceback
@@ -10,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_LIBRARIES = tuple(
-    f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], *jax.__path__)
+_LIBRARIES = (
+    *(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], *jax.__path__)),
+    contextlib.__file__,  # JAX decorates its transformations with context managers
 )
 _X64 = 'or call jax.config.update("jax_enable_x64", True).'
 

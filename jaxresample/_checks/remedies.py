@@ -64,6 +64,14 @@ def for_flags(flags: Numbers, num_rows: int) -> str:
     return "Give each row its flag, not a list of rows. For a batch, use jax.vmap."
 
 
+def refuse_dated_columns(where: str, table: Unchecked) -> None:
+    """Refuses a polars table with dates, which NumPy would be given as plain numbers."""
+    if type(table).__module__.partition(".")[0] == "polars":
+        for dtype in getattr(table, "dtypes", ()):
+            if dtype.is_temporal():
+                raise not_numbers(where, f"a column of {dtype}", "M")
+
+
 def not_numbers(where: str, found: object, kind: str) -> TypeError:
     """The error for values of this NumPy ``kind``."""
     if kind in "Mm":

@@ -32,6 +32,13 @@ def coarse_total(weights: Array) -> Array:
     return exact_sum(terms.astype(jnp.uint64))
 
 
+def weights_and_total(log_weights: Array, top: Array | None = None) -> tuple[Array, Array]:
+    """The `relative_weights`, and their `coarse_total`."""
+    weights = relative_weights(log_weights, top)
+    # With a barrier after the sum, a GPU takes each exponential once, in the sum's kernel.
+    return lax.optimization_barrier((weights, coarse_total(weights)))
+
+
 def scale_bits(coarse: Array) -> Array:
     """The power of two that brings a `coarse_total` into [2**59, 2**61).
 
@@ -49,8 +56,7 @@ def quantise(weights: Array, coarse: Array) -> Array:
 
 def integer_weights(log_weights: Array) -> Array:
     """The weights as uint64, followed by zeros up to the padded length."""
-    weights = relative_weights(log_weights)
-    return quantise(weights, coarse_total(weights))
+    return quantise(*weights_and_total(log_weights))
 
 
 def cumulative_weights(log_weights: Array) -> Array:

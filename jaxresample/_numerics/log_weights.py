@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxresample._numerics.elementary import exp
 from jaxresample._xla.control import indices, pad, padded
 from jaxresample._xla.fusion import stored
-from jaxresample._xla.moments import less
+from jaxresample._xla.moments import less, moments
 from jaxresample._xla.scans import largest
 
 
@@ -45,7 +45,9 @@ def shifted(log_weights: Array, top: Array | None = None) -> Array:
 @jax.jit
 def normalised(log_weights: Array) -> Array:
     """Log-weights whose exponentials sum to 1, or all NaN if any is NaN."""
-    return jax.nn.log_softmax(shifted(log_weights)) + any_nan(log_weights)
+    # A filter has these moments already, for its ESS.
+    top, total, _ = moments(log_weights)
+    return less(log_weights, top) - jnp.log(total)
 
 
 def relative_weights(log_weights: Array, top: Array | None = None) -> Array:
@@ -54,5 +56,4 @@ def relative_weights(log_weights: Array, top: Array | None = None) -> Array:
     log_weights = pad(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), -jnp.inf)
     weights = exp(less(log_weights, largest(log_weights) if top is None else top))
     weights = jnp.where(indices(padded(size)) < size, weights, 0)
-    # The barrier stops a GPU, too, from taking each exponential twice.
-    return lax.optimization_barrier(stored(weights))
+    return stored(weights)

@@ -6,6 +6,7 @@ paper's Lower-Bound would stop at a tie.
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Protocol
 
 import jax.numpy as jnp
@@ -142,12 +143,15 @@ def _guided_search(cumulative: Array) -> Callable[[Array], Array]:
 def _finish_by_steps(cumulative: Array, points: Array, found: Array) -> Array:
     """Finishes the searches that are marked `_UNFINISHED`, a particle at a time."""
 
+    def are_finished(count: int, slot: Array) -> Array:
+        width = min(count, len(found))
+        marks = lax.dynamic_slice_in_dim(found, slot, width, allow_negative_indices=False)
+        return (slot < len(found)) & (reduce(jnp.bitwise_or, marks) >= 0)
+
     def next_unfinished(slot: Array) -> Array:
-        return lax.while_loop(
-            lambda slot: (slot < len(found)) & (read(found, slot) >= 0),
-            lambda s: s + 1,
-            slot,
-        )
+        # Few are marked, so it pays to pass over eight at a time.
+        slot = lax.while_loop(partial(are_finished, 8), lambda slot: slot + 8, slot)
+        return lax.while_loop(partial(are_finished, 1), lambda slot: slot + 1, slot)
 
     def finish(state: tuple[Array, Array]) -> tuple[Array, Array]:
         slot, result = state

@@ -9,12 +9,12 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxresample._numerics.fixed_point import coarse_total, multiply_high, quantise
-from jaxresample._numerics.log_weights import relative_weights, shifted
+from jaxresample._numerics.fixed_point import multiply_high, quantise, weights_and_total
+from jaxresample._numerics.log_weights import shifted
 from jaxresample._random import bits
 from jaxresample._random.bits import Seed
 from jaxresample._xla import lanes
-from jaxresample._xla.control import indices, only_if
+from jaxresample._xla.control import only_if
 from jaxresample._xla.indexing import take
 from jaxresample._xla.loops.pools import collect, unless
 from jaxresample._xla.loops.steps import in_passes
@@ -57,7 +57,8 @@ def log_ratios(log_weights: Array, bound: Array | None = None) -> Array:
 
 def mean_ratio(log_w: Array) -> Array:
     """The mean of the weights whose largest is 1, low by at most 2**-31."""
-    return coarse_total(_weights(log_w)).astype(jnp.float32) * (2.0**-31 / len(log_w))
+    _, coarse = _weights_and_total(log_w)
+    return coarse.astype(jnp.float32) * (2.0**-31 / len(log_w))
 
 
 def where(condition: Array, j: Position, k: Position) -> Position:
@@ -142,16 +143,13 @@ def rejection_sampler(
         j, log_u = bits.proposals_from(seed, start, count, len(log_w))
         return unless(refused(Position(j, take(log_w, j)), log_u), j)
 
+    def patient(tries: Array, successes: Array) -> Array:
+        return tries <= patience * (successes.astype(jnp.int64) + 4)
+
     def draw(size: int, needed: Array | int) -> Array:
-        def unfinished(tries: Array, count: Array) -> Array:
-            return (count < needed) & (tries <= patience * (count.astype(jnp.int64) + 4))
-
-        def topped_up() -> Array:
-            return jnp.where(indices(size) < count, pool, exact(size))
-
         # A round of tries is an eighth of the pool, so few are made in vain.
-        count, pool = collect(attempt, unfinished, 32 * max(-(-size // 256), 2), size)
-        return only_if(count < needed, topped_up, pool)
+        width = 32 * max(-(-size // 256), 2)
+        return collect(attempt, patient, exact, width, size, needed)
 
     return draw
 
@@ -176,8 +174,7 @@ def exact_draws(seed: Seed, log_w: Array, size: int) -> Array:
 
     This is a fallback, so it bisects, which compiles faster than `multinomial`'s search.
     """
-    weights = _weights(log_w)
-    cumulative = prefix_sum(quantise(weights, coarse_total(weights)))
+    cumulative = prefix_sum(quantise(*_weights_and_total(log_w)))
     uniforms = bits.fused_bits(seed, lanes.numbers(size), ~EXACT)
     points = multiply_high(uniforms, cumulative[-1])
     levels, last = (len(log_w) - 1).bit_length(), len(log_w) - 1
@@ -191,6 +188,6 @@ def exact_draws(seed: Seed, log_w: Array, size: int) -> Array:
     return found.astype(jnp.int32)[:size]
 
 
-def _weights(log_w: Array) -> Array:
-    """The weights, without looking again for the largest, which is 1."""
-    return relative_weights(log_w, top=jnp.zeros((), log_w.dtype))
+def _weights_and_total(log_w: Array) -> tuple[Array, Array]:
+    """`weights_and_total`, without looking again for the largest weight, which is 1."""
+    return weights_and_total(log_w, top=jnp.zeros((), log_w.dtype))

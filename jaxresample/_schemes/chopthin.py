@@ -8,8 +8,7 @@ from jax.typing import ArrayLike
 from jaxresample._checks.inputs import as_log_weights, as_problem, as_scalar, plus_offset
 from jaxresample._checks.require import require
 from jaxresample._numerics.elementary import log
-from jaxresample._numerics.fixed_point import coarse_total, scale_bits, to_fixed
-from jaxresample._numerics.log_weights import relative_weights
+from jaxresample._numerics.fixed_point import scale_bits, to_fixed, weights_and_total
 from jaxresample._numerics.thresholds import chopthin_threshold
 from jaxresample._random.bits import random_bits, seed_from
 from jaxresample._schemes.thinning import lay_out, reweighted, share_out, sweep
@@ -75,8 +74,8 @@ def _draw(key: Array, log_w: Array, m: int, ratio: Array) -> tuple[Array, Array]
     """The ancestors, and the log of each particle's new weight over its old."""
     eta = ratio.astype(jnp.float32)
     eta = jnp.where(eta >= 4, jnp.minimum(eta, _WIDEST_RATIO), 4)
-    w = relative_weights(log_w, top=jnp.zeros((), log_w.dtype))
-    v, bits = w * (2 / eta), scale_bits(coarse_total(w))
+    w, coarse = weights_and_total(log_w, top=jnp.zeros((), log_w.dtype))
+    v, bits = w * (2 / eta), scale_bits(coarse)
     # A particle expects h = clip(a, v, w) / a offspring, where a makes these sum to M.
     threshold = chopthin_threshold(w, 2 / eta, bits, m)
     light, heavy = w <= threshold, v > threshold

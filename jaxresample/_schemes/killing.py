@@ -5,8 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxresample._checks.inputs import as_problem
-from jaxresample._numerics.fixed_point import coarse_total, quantise
-from jaxresample._numerics.log_weights import relative_weights
+from jaxresample._numerics.fixed_point import quantise, weights_and_total
 from jaxresample._random.bits import seed_from
 from jaxresample._random.points import failures
 from jaxresample._schemes.multinomial import independent_draws
@@ -47,7 +46,7 @@ def killing(key: Array, log_weights: ArrayLike, num_samples: int | None = None) 
 @kernel("num_samples")
 def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
     """`killing` on checked arguments."""
-    size, weights = len(log_weights), relative_weights(log_weights)
+    size, (weights, coarse) = len(log_weights), weights_and_total(log_weights)
     # Slots own the particles in whole rounds of N. To own a uniform particle comes to an
     # independent draw, so the slots after those rounds keep nothing.
     own = jnp.resize(indices(size), (num_samples,))
@@ -56,7 +55,7 @@ def kill(key: Array, log_weights: Array, num_samples: int) -> Array:
 
     # The new draws have one law, so they are made as a pool and dealt out in order.
     queue = prefix_sum(killed)
-    cumulative = prefix_sum(quantise(weights, coarse_total(weights)))
+    cumulative = prefix_sum(quantise(weights, coarse))
     pool = independent_draws(seed_from(key, DRAWS), cumulative, len(queue), queue[-1])
     dealt = take(pool, queue - killed)[:num_samples]
     # Arithmetic, as jnp.where beside a gather becomes a branch that cannot be predicted.

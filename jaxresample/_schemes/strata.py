@@ -83,7 +83,7 @@ def systematic_cumulative_offspring(
         >>> jaxresample.systematic_cumulative_offspring(key, jnp.zeros(3), 6)
         Array([2, 4, 6], dtype=int32)
     """
-    return _cumulative(*as_problem(key, log_weights, num_samples), shared_offset)
+    return cumulative_offspring(*as_problem(key, log_weights, num_samples), shared_offset)
 
 
 def stratified_cumulative_offspring(
@@ -103,7 +103,9 @@ def stratified_cumulative_offspring(
         >>> jaxresample.stratified_cumulative_offspring(key, jnp.zeros(3), 6)
         Array([2, 4, 6], dtype=int32)
     """
-    return _cumulative(*as_problem(key, log_weights, num_samples), independent_offsets)
+    return cumulative_offspring(
+        *as_problem(key, log_weights, num_samples), independent_offsets
+    )
 
 
 def shared_offset(key: Array) -> Offsets:
@@ -134,7 +136,10 @@ def _draw(key: Array, log_weights: Array, num_samples: int, rule: Rule) -> Array
 
 
 @kernel("num_samples", "rule")
-def _cumulative(key: Array, log_weights: Array, num_samples: int, rule: Rule) -> Array:
+def cumulative_offspring(
+    key: Array, log_weights: Array, num_samples: int, rule: Rule
+) -> Array:
+    """The cumulative offspring by a rule, for checked arguments."""
     return _draw(key, log_weights, num_samples, rule)[: len(log_weights)]
 
 

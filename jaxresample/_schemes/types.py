@@ -1,9 +1,10 @@
 """What a scheme is, and what a weighted one returns."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxresample._xla.records import exportable
 
@@ -22,8 +23,23 @@ class Weighted(NamedTuple):
     log_weights: Array
 
 
-# Called as scheme(key, log_weights, num_samples).
-Scheme = Callable[..., Array | Weighted]
+class Scheme(Protocol):
+    """``scheme(key, log_weights, num_samples)`` gives that many ancestors, or a `Weighted`.
+
+    A bound on the log-weights is a keyword named ``log_max_weight`` or ``log_cap``, given
+    by ``functools.partial``. Whoever shifts the log-weights then shifts the bound too.
+    """
+
+    def __call__(
+        self, key: Array, log_weights: Array, num_samples: int, /
+    ) -> Array | Weighted: ...
+
+
+def bounds_of(scheme: Scheme) -> dict[str, ArrayLike]:
+    """The bounds that `Scheme` describes, by name."""
+    given = scheme.keywords if isinstance(scheme, partial) else {}
+    names = "log_max_weight", "log_cap"
+    return {name: given[name] for name in names if given.get(name) is not None}
 
 
 def require_scheme(scheme: object) -> None:
@@ -33,9 +49,3 @@ def require_scheme(scheme: object) -> None:
             f"scheme must be a function such as jaxresample.systematic, got {scheme!r}. "
             "Bind its options with functools.partial."
         )
-
-
-def is_ours(scheme: Scheme) -> bool:
-    """Whether this is a scheme of the library, perhaps with its options bound."""
-    home = getattr(getattr(scheme, "func", scheme), "__module__", None) or ""
-    return home.startswith("jaxresample.")

@@ -1,40 +1,38 @@
 """The particle filter over a whole data set."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TypeVar
 
 import jax
-import numpy as np
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxresample._checks.data import as_rows
 from jaxresample._checks.inputs import as_key
-from jaxresample._checks.remedies import frame_remedy
-from jaxresample._checks.require import is_traced
-from jaxresample._checks.returns import with_remedies
+from jaxresample._checks.require import require
+from jaxresample._legacy import history_type
+from jaxresample._schemes.catalogue import is_ours
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme
-from jaxresample._smc import ledger, loop
-from jaxresample._smc.batching import Rows
-from jaxresample._smc.loop import LoopState
-from jaxresample._smc.model import BatchedModel, Model
-from jaxresample._smc.options import Options, Pieces, build
-from jaxresample._smc.pieces.gradient import Gradient
-from jaxresample._smc.pieces.lookahead import Lookahead
-from jaxresample._smc.pieces.move import Move
-from jaxresample._smc.pieces.order import Order
-from jaxresample._smc.pieces.padding import as_num_rows, repeat_last_row
-from jaxresample._smc.pieces.progress import progress_bar
-from jaxresample._smc.pieces.trackers import Summary
-from jaxresample._smc.results import FilterResult, FilterState, StepInfo, history_type
-from jaxresample._smc.start import as_start, pack, unpack
+from jaxresample._smc import core, ledger
+from jaxresample._smc.build import build, call_on
+from jaxresample._smc.core import FeynmanKac, Loop
+from jaxresample._smc.model import BatchedModel, Model, Rows
+from jaxresample._smc.options.gradient import Gradient
+from jaxresample._smc.options.lookahead import Lookahead
+from jaxresample._smc.options.missing import checked_rows
+from jaxresample._smc.options.move import Move
+from jaxresample._smc.options.order import Order
+from jaxresample._smc.options.padding import as_num_rows, padded_summaries, with_padding
+from jaxresample._smc.results import FilterResult, FilterState, StepInfo
+from jaxresample._smc.start import as_start
+from jaxresample._smc.trackers import Summary, has_tracker, with_summary
 from jaxresample._types import Data, Key, PyTree
-from jaxresample._xla.reuse import plain_call
+from jaxresample._xla.control import indices
+from jaxresample._xla.progress import Progress, progress_bar
 
-T = TypeVar("T")
+Kept = TypeVar("Kept")
 
 
 def particle_filter(
@@ -44,7 +42,7 @@ def particle_filter(
     num_particles: int,
     *,
     scheme: Scheme = systematic,
-    ess_threshold: ArrayLike = 0.5,
+    ess_threshold: ArrayLike | None = None,
     observed: ArrayLike | None = None,
     summary: Summary = None,
     history: bool = False,
@@ -58,6 +56,7 @@ def particle_filter(
     num_rows: ArrayLike | None = None,
     gradient: Gradient | None = None,
     progress: bool = False,
+    quasi: bool = False,
 ) -> FilterResult:
     """Draws N particles, then resamples, propagates and weighs them for each row of data.
 
@@ -73,7 +72,7 @@ def particle_filter(
         num_particles: N.
         scheme: Any scheme, with its options bound by ``functools.partial``.
         ess_threshold: Resample when the ESS is below this share of N: 0 is never, and
-            1 is always.
+            1 is always. None means 0.5, or 1 with ``quasi``.
         observed: T flags. A row whose flag is false is propagated but not weighted.
         summary: ``summary(particles, log_weights)`` is called after each row on the
             whole population, with log-weights whose exponentials sum to 1. It may also be
@@ -98,6 +97,9 @@ def particle_filter(
         gradient: How ``jax.grad`` estimates a derivative: None, `gradients.smoothed` or
             `gradients.discounted`. It changes no value.
         progress: Whether to show a progress bar, which needs tqdm.
+        quasi: Whether a `Model`'s keys carry quasi-random numbers, which can cut the
+            variance many times over. The filter then resamples at every row, along a
+            Hilbert curve unless ``order`` gives another.
 
     Returns:
         The log-likelihood, the last population, and a record of each step.
@@ -116,26 +118,53 @@ def particle_filter(
         Murray, Lee and Jacob (2016), Code 1. Pitt and Shephard (1999), Filtering via
         simulation: auxiliary particle filters.
     """
-    options = Options.among(locals())
-    key, pieces = as_key(key), build(options)
-    values, flags, length = as_rows(data, observed)
-    rows, count = Rows(values, flags), as_num_rows(num_rows, length)
+    key, rows = as_key(key), checked_rows(data, observed)
+    fk = build(
+        model,
+        num_particles,
+        has_gaps=rows.observed is not None,
+        scheme=scheme,
+        ess_threshold=ess_threshold,
+        in_place=in_place,
+        mesh=mesh,
+        order=order,
+        move=move,
+        lookahead=lookahead,
+        gradient=gradient,
+        quasi=quasi,
+    )
+    loop, count = loop_with(fk, summary), as_num_rows(num_rows, len(rows))
     if start is not None:
-        start = as_start(start, pieces.population.size, pieces.summaries.has_tracker)
-        start = pieces.population.to_mesh(start)
+        start = as_start(start, fk.population.size, has_tracker(summary))
+        start = fk.population.to_mesh(start)
 
-    def run(pieces: Pieces) -> FilterResult:
-        whole = partial(run_rows, pieces, history=history, remat=remat, progress=progress)
-        return plain_call(lambda *args: whole(*args)[1], key, start, rows, count)
-
-    with with_remedies(frame_remedy(data)):
-        return or_forecast(
-            lambda: run(pieces), lambda: run(build(options.for_forecast())), observed, flags
+    def run(
+        key: Key, start: FilterState | None, rows: Rows, count: Array | None
+    ) -> tuple[FilterResult, Array | None]:
+        _, result, in_range = run_rows(
+            loop, key, start, rows, count, history, remat, progress
         )
+        return result, None if is_ours(scheme) else in_range
+
+    result, in_range = call_on(data, run, key, start, rows, count)
+    if in_range is not None:
+        require(
+            in_range.copy,
+            f"The scheme's ancestors are out of range in row {{index}}: with "
+            f"{fk.population.size} particles each must be between 0 and "
+            f"{fk.population.size - 1}.",
+        )
+    return result
+
+
+def loop_with(fk: FeynmanKac, summary: Summary) -> Loop:
+    """The loop of a model, with the user's summary if there is one."""
+    loop = core.loop_of(fk)
+    return loop if summary is None else with_summary(loop, summary)
 
 
 def run_rows(
-    pieces: Pieces,
+    loop: Loop,
     key: Key,
     state: FilterState | None,
     rows: Rows,
@@ -143,68 +172,75 @@ def run_rows(
     history: bool,
     remat: bool = False,
     progress: bool = False,
-) -> tuple[FilterState, FilterResult]:
-    """Filters checked rows, from a state or else from the prior."""
-    length = len(jax.tree.leaves(rows)[0])
-    keys = jax.random.split(key, length + 1)
-    history_of = history_type(pieces.moves, padded=num_rows is not None)
+) -> tuple[FilterState, FilterResult, Array]:
+    """Filters checked rows, from a state or else from the prior.
 
-    @pieces.population.under_mesh
-    def begin(key: Key, state: FilterState | None, rows: Rows) -> LoopState:
+    The last result says of each row whether its ancestors were in range.
+    """
+    keys, under_mesh = jax.random.split(key, len(rows) + 1), loop.fk.population.under_mesh
+    history_of = history_type(loop.fk.has_lineages, padded=num_rows is not None)
+
+    def begin(key: Key, state: FilterState | None, rows: Rows) -> FilterState:
         if state is None:
-            return loop.start_from_prior(pieces, key, rows)
-        return loop.settle_state(pieces, unpack(state), loop.blank_row(rows))
+            return loop.begin(key, rows.blank())
+        return loop.resume(state, rows.blank())
 
-    def keep(_: FilterState, new: FilterState, info: StepInfo) -> tuple[StepInfo, PyTree]:
+    def keep(_: FilterState, new: FilterState, info: StepInfo) -> PyTree:
         population = history_of(new.particles, new.log_weights, info.ancestors)
         # Only a history may take O(T N) memory.
-        return info._replace(ancestors=info.ancestors[:0]), population if history else None
+        slim = info._replace(ancestors=info.ancestors[:0])
+        return slim, population if history else None, jnp.all(info.ancestors >= 0)
 
-    end, (infos, populations) = loop.scan_rows(
-        pieces,
+    end, (infos, populations, in_range) = scan_rows(
+        loop,
         keys[1:],
-        begin(keys[0], state, rows),
+        under_mesh(begin)(keys[0], state, rows),
         rows,
         keep,
         num_rows=num_rows,
         remat=remat,
-        progress=progress_bar(progress, length),
+        progress=progress_bar(progress, len(rows)),
     )
-    real_rows = length if num_rows is None else num_rows
-    return pack(end), FilterResult(
-        log_likelihood=ledger.result_log_likelihood(end.state, real_rows),
-        particles=end.state.particles,
-        log_weights=ledger.result_log_weights(end.state.log_weights, end.state.carry),
-        increments=infos.increment,
-        ess=infos.ess,
-        resampled=infos.resampled,
-        status=infos.status,
-        summaries=repeat_last_row(infos.summary, num_rows),
-        history=populations,
+    summaries = infos.summary
+    result = FilterResult(
+        ledger.result_log_likelihood(end, len(rows) if num_rows is None else num_rows),
+        end.particles,
+        ledger.result_log_weights(end.log_weights, ledger.ledger_in(end)),
+        infos.increment,
+        infos.ess,
+        infos.resampled,
+        infos.status,
+        summaries if num_rows is None else padded_summaries(summaries, num_rows),
+        populations,
     )
+    return under_mesh(loop.end)(end), result, in_range
 
 
-def or_forecast(
-    run: Callable[[], T], forecast: Callable[[], T], observed: PyTree, flags: PyTree
-) -> T:
-    """``run()``, or ``forecast()`` if that fails on rows that are known to be all missing.
+def scan_rows(
+    loop: Loop,
+    keys: Key,
+    start: FilterState,
+    rows: Rows,
+    keep: Callable[[FilterState, FilterState, StepInfo], Kept],
+    *,
+    num_rows: Array | None = None,
+    remat: bool = False,
+    progress: Progress = lambda done: None,
+) -> tuple[FilterState, Kept]:
+    """Takes a step for each row with its key, and stacks ``keep(before, after, info)``."""
+    step, inputs = loop.step, (core.all_row_keys(keys), rows)
+    if num_rows is not None:
+        step, inputs = with_padding(loop, inputs, num_rows)
+    step = loop.fk.population.under_mesh(step)
+    if remat:
+        step = jax.checkpoint(step, prevent_cse=False)
 
-    Such rows may lack the observation that the model would read. ``observed`` is what the
-    user passed, and ``flags`` is the same as an array, which ``jit`` may have traced.
-    """
-    try:
-        return run()
-    except (LookupError, AttributeError, TypeError, ValueError) as error:
-        known = flags if observed is None else observed
-        if known is None:
-            raise
-        if any(map(is_traced, jax.tree.leaves(known))):
-            if isinstance(error, KeyError):
-                error.add_note(
-                    "Rows may lack the observation only if observed is known to be false "
-                    "before the filter runs: pass False, or np.zeros(T, bool), untraced."
-                )
-            raise
-        if np.any(np.asarray(known)):
-            raise
-    return forecast()
+    def next_row(
+        old: FilterState, numbered: tuple[Array, PyTree]
+    ) -> tuple[FilterState, Kept]:
+        t, inputs = numbered
+        new, info = step(old, inputs)
+        progress(t + 1)
+        return new, keep(old, new, info)
+
+    return lax.scan(next_row, start, (indices(len(rows)), inputs))

@@ -20,9 +20,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._numerics.summaries import summarise
-from jaxresample._smc.results import FilterResult, FilterState, Status
+from jaxresample._smc.results import FilterState, Status, TrackedCarry
 from jaxresample._types import Particles
-from jaxresample._xla.records import exportable
 
 # A smaller roundoff is not worth changing the last digits of a result's log-weights for.
 _NEGLIGIBLE = 2.0**-16
@@ -36,8 +35,9 @@ class Ledger(NamedTuple):
     roundoff: Array  # what log_likelihood has lost to rounding: Kahan's remainder
 
 
-# Stored states know the type by this name.
-_Carry = exportable(Ledger, "_Carry")
+def ledger_in(state: FilterState) -> Ledger:
+    """The ledger of a state, whatever else its carry holds."""
+    return state.carry.ledger if isinstance(state.carry, TrackedCarry) else state.carry
 
 
 def equally_weighted(particles: Particles, zeros: Array) -> FilterState:
@@ -80,8 +80,16 @@ def count_row(
         # Resampling can fail on a missing row too, and that must show.
         increment = jnp.where(observed | ~jnp.isfinite(log_mean), log_mean, 0)
     total, roundoff = _add(state.log_likelihood, state.carry.roundoff, increment)
-    ledger = Ledger(log_mean, counted=increment, roundoff=roundoff)
+    # ``roundoff`` is never NaN. Reading it puts ``counted`` in the same GPU launch.
+    ledger = Ledger(log_mean, jnp.where(jnp.isnan(roundoff), 0, increment), roundoff)
     return FilterState(particles, log_weights, total, ess, ledger), increment
+
+
+def with_log_weights(state: FilterState, log_weights: Array) -> FilterState:
+    """The same particles with other weights, to be selected by. Nothing is counted."""
+    ess, log_mean = summarise(log_weights)
+    carry = state.carry._replace(log_mean=log_mean)
+    return state._replace(log_weights=log_weights, ess=ess, carry=carry)
 
 
 def absorb_edits(state: FilterState) -> FilterState:
@@ -91,7 +99,7 @@ def absorb_edits(state: FilterState) -> FilterState:
     """
     log_weights = jnp.asarray(state.log_weights, float)
     total = jnp.asarray(state.log_likelihood, float)
-    old = Ledger(*(jnp.asarray(entry, float) for entry in state.carry))
+    old = Ledger(*(jnp.asarray(entry, float) for entry in ledger_in(state)))
     ess, log_mean = summarise(log_weights)
     pending = jnp.where(jnp.isfinite(old.log_mean), old.log_mean - old.counted, 0)
     edit = jnp.where(jnp.isfinite(old.log_mean), log_mean - old.log_mean, 0)
@@ -107,7 +115,7 @@ def result_log_likelihood(state: FilterState, num_rows: ArrayLike) -> Array:
 
     A result with no rows cannot record ``counted``, so it counts the second bracket now.
     """
-    ledger = state.carry
+    ledger = ledger_in(state)
     is_waiting = (jnp.asarray(num_rows) == 0) & jnp.isfinite(ledger.log_mean)
     return state.log_likelihood + jnp.where(is_waiting, ledger.log_mean - ledger.counted, 0)
 
@@ -121,13 +129,12 @@ def result_log_weights(log_weights: Array, ledger: Ledger) -> Array:
     return log_weights + jnp.where(abs(ledger.roundoff) > _NEGLIGIBLE, ledger.roundoff, 0)
 
 
-def ledger_of(result: FilterResult, log_weights: Array) -> Ledger:
-    """The ledger at the end of a run: ``counted`` is the increment of its last row."""
+def ledger_after(increments: Array, is_real: Array, log_weights: Array) -> Ledger:
+    """The ledger at the end of a run: ``counted`` is the increment of its last real row."""
     log_mean = summarise(log_weights)[1]
-    is_padding = (jnp.asarray(result.ess) == 0) & (jnp.asarray(result.status) == 0)
     # Entry 0 serves a run with no real rows.
-    increments = jnp.append(log_mean, jnp.asarray(result.increments, log_mean.dtype))
-    last = jnp.max(jnp.where(is_padding, 0, jnp.arange(1, len(increments))), initial=0)
+    increments = jnp.append(log_mean, jnp.asarray(increments, log_mean.dtype))
+    last = jnp.max(jnp.where(is_real, jnp.arange(1, len(increments)), 0), initial=0)
     counted = increments[last]
     # An observed row left log_mean equal to its increment, so any change since is an edit.
     # After a missing row, all of log_mean waits to be counted.

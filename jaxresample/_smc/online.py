@@ -1,37 +1,43 @@
 """The filter as an init and a step, for data that arrives a row at a time."""
 
-import functools
+import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
+from jax import Array
 from jax.sharding import Mesh
+from jax.stages import Lowered, Traced
 from jax.typing import ArrayLike
 
-from jaxresample._checks.data import as_row, as_rows, is_on_host
+from jaxresample._checks.data import as_row, is_on_host
 from jaxresample._checks.inputs import as_key
+from jaxresample._checks.narrowing import warn
 from jaxresample._checks.remedies import frame_remedy
 from jaxresample._checks.returns import with_remedies
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme
-from jaxresample._smc import loop
-from jaxresample._smc.batching import Rows
-from jaxresample._smc.filter import or_forecast, run_rows
-from jaxresample._smc.ledger import _Carry as _Carry  # Pickles look for it here.
-from jaxresample._smc.model import BatchedModel, Model
-from jaxresample._smc.options import Options, build
-from jaxresample._smc.pieces.gradient import Gradient
-from jaxresample._smc.pieces.lookahead import Lookahead
-from jaxresample._smc.pieces.move import Move
-from jaxresample._smc.pieces.order import Order
-from jaxresample._smc.pieces.padding import as_num_rows
-from jaxresample._smc.pieces.trackers import Summary
+from jaxresample._smc import core
+from jaxresample._smc.build import build
+from jaxresample._smc.core import Loop
+from jaxresample._smc.filter import loop_with, run_rows
+from jaxresample._smc.model import BatchedModel, Model, Rows
+from jaxresample._smc.options.gradient import Gradient
+from jaxresample._smc.options.lookahead import Lookahead
+from jaxresample._smc.options.missing import checked_row, checked_rows
+from jaxresample._smc.options.move import Move
+from jaxresample._smc.options.order import Order
+from jaxresample._smc.options.padding import as_num_rows
 from jaxresample._smc.results import FilterResult, FilterState, StepInfo
-from jaxresample._smc.start import as_state, pack, unpack
+from jaxresample._smc.start import as_state
+from jaxresample._smc.trackers import Summary
 from jaxresample._types import Data, Key, PyTree, Row
 
 
-class Step(Protocol):
+class FilterStep(Protocol):
+    """``step(key, state, data_t, observed=None)`` gives the new state and a `StepInfo`."""
+
     def __call__(
         self, key: Key, state: FilterState, data_t: Row, observed: ArrayLike | None = None
     ) -> tuple[FilterState, StepInfo]: ...
@@ -48,7 +54,7 @@ class Filter(NamedTuple):
     """
 
     init: Callable[[Key], FilterState]
-    step: Step
+    step: FilterStep
 
     def run(
         self,
@@ -75,11 +81,18 @@ class Filter(NamedTuple):
             The new state, and the result. Its log-likelihood covers all rows so far, and
             its fields with a time axis cover these rows.
         """
-        # The tuple cannot gain a field, so its step holds the rest of the filter.
-        compiled = getattr(self.step, "compiled_filter", None)
-        if compiled is None:
-            raise TypeError("Filter.run needs the step that make_filter returned.")
-        return compiled.run(key, state, data, observed, num_rows, bool(history))
+        step = inspect.unwrap(self.step)
+        if not isinstance(step, _CompiledStep):
+            raise TypeError(
+                "Filter.run needs the step that make_filter returned. To run your own "
+                "over many rows, call it in jax.lax.scan."
+            )
+        if step is not self.step:
+            warn(
+                "Filter.run takes the steps that make_filter compiled, and does not call "
+                "your wrapper of step. To use the wrapper, call it in jax.lax.scan."
+            )
+        return step.run(key, state, data, observed, num_rows, bool(history))
 
 
 def make_filter(
@@ -87,7 +100,7 @@ def make_filter(
     num_particles: int,
     *,
     scheme: Scheme = systematic,
-    ess_threshold: ArrayLike = 0.5,
+    ess_threshold: ArrayLike | None = None,
     summary: Summary = None,
     move: Move | None = None,
     in_place: bool = False,
@@ -95,6 +108,7 @@ def make_filter(
     lookahead: Lookahead | None = None,
     order: Order | None = None,
     gradient: Gradient | None = None,
+    quasi: bool = False,
 ) -> Filter:
     """Builds a filter that takes its data a row, or a batch of rows, at a time.
 
@@ -113,6 +127,7 @@ def make_filter(
         lookahead: A guess at the next row's log-likelihood, to resample by.
         order: The order in which the scheme sees the particles.
         gradient: How ``jax.grad`` estimates a derivative.
+        quasi: Whether the particles are quasi-random.
 
     Returns:
         A `Filter`, which unpacks as the pair ``(init, step)``.
@@ -128,73 +143,90 @@ def make_filter(
         >>> print(jnp.exp(state.log_likelihood).round(3))
         0.5
     """
-    compiled = _CompiledFilter(Options.among(locals()))
+    build_model = partial(
+        build,
+        model,
+        num_particles,
+        scheme=scheme,
+        ess_threshold=ess_threshold,
+        in_place=in_place,
+        mesh=mesh,
+        order=order,
+        move=move,
+        lookahead=lookahead,
+        gradient=gradient,
+        quasi=quasi,
+    )
+    step = _CompiledStep(lambda gaps: loop_with(build_model(has_gaps=gaps), summary))
+    return Filter(step.init, step)
 
-    def step(
-        key: Key, state: FilterState, data_t: Row, observed: ArrayLike | None = None
-    ) -> tuple[FilterState, StepInfo]:
-        return compiled.step(key, state, data_t, observed)
 
-    # With the methods of a jitted function, step can be lowered and exported.
-    for method in ("trace", "lower", "eval_shape", "clear_cache"):
-        setattr(step, method, getattr(compiled.jitted_step, method))
-    vars(step)["compiled_filter"] = compiled
-    return Filter(compiled.init, step)
+class _CompiledStep:
+    """A filter's jitted step, behind the checks that must come before ``jit``.
 
-
-class _CompiledFilter:
-    """The jitted functions of a filter, behind the checks that must come before ``jit``.
-
-    ``jit`` would narrow what is still on the host, and drop its masks, in silence.
+    ``jit`` would narrow what is still on the host, and drop its masks, in silence. Like a
+    jitted function, this can be traced, lowered and exported.
     """
 
-    def __init__(self, options: Options) -> None:
-        self.options, self.population = options, build(options).population
-        size, under_mesh = self.population.size, self.population.under_mesh
+    # With no __dict__, functools.wraps finds nothing to copy onto a wrapper.
+    __slots__ = ("__weakref__", "_forecast", "_population", "_run", "_step", "init")
+    __name__ = "step"
 
-        # Each trace builds its own pieces, since they keep the traces of the model.
+    def __init__(self, make_loop: Callable[[bool], Loop]) -> None:
+        # Each trace makes its own loop, since a loop keeps the traces of its model.
+        self._population = population = make_loop(False).fk.population
+
         def init(key: Key) -> FilterState:
-            pieces = build(options)
             with with_remedies():
-                state = loop.first_state(pieces, as_key(key))
-            return pack(loop.LoopState(state, pieces.summaries.init(state)))
+                return make_loop(False).init(as_key(key))
 
         def step(
-            key: Key, state: FilterState, data_t: Row, observed: ArrayLike | None = None
+            is_forecast: bool,
+            key: Key,
+            state: FilterState,
+            data_t: Row,
+            observed: ArrayLike | None = None,
         ) -> tuple[FilterState, StepInfo]:
-            pieces, row = build(options), Rows(*as_row(data_t, observed))
+            row = Rows(*as_row(data_t, observed), is_forecast=is_forecast)
+            loop = make_loop(row.observed is not None)
             with with_remedies():
-                old = loop.settle_state(
-                    pieces, unpack(as_state(state, "state", size)), row.data
-                )
-                new, info = loop.step(pieces, loop.step_keys(as_key(key)), old, row)
-            return pack(new), info
+                state = loop.resume(as_state(state, "state", population.size), row)
+                state, info = loop.step(state, (core.row_keys(as_key(key)), row))
+            return loop.end(state), info
 
-        def run(*args: PyTree, history: bool) -> tuple[FilterState, FilterResult]:
-            key, state, rows, num_rows = args
-            return run_rows(build(options), key, state, rows, num_rows, history)
+        def run(
+            key: Key, state: FilterState, rows: Rows, num_rows: Array | None, history: bool
+        ) -> tuple[FilterState, FilterResult]:
+            loop = make_loop(rows.observed is not None)
+            return run_rows(loop, key, state, rows, num_rows, history)[:2]
 
-        self.init = jax.jit(under_mesh(init))
-        self.jitted_step = jax.jit(under_mesh(step))
-        self.jitted_run = jax.jit(run, static_argnames="history")
+        self.init = jax.jit(population.under_mesh(init))
+        self._step = jax.jit(population.under_mesh(partial(step, False)))
+        self._forecast = jax.jit(population.under_mesh(partial(step, True)))
+        self._run = jax.jit(run, static_argnames="history")
 
-    @functools.cached_property
-    def forecaster(self) -> "_CompiledFilter":
-        return _CompiledFilter(self.options.for_forecast())
-
-    def step(
-        self, key: Key, state: FilterState, data_t: Row, observed: ArrayLike | None
+    def __call__(
+        self, key: Key, state: FilterState, data_t: Row, observed: ArrayLike | None = None
     ) -> tuple[FilterState, StepInfo]:
         if is_on_host(state):
-            state = as_state(state, "state", self.population.size)
-        data_t, flag = as_row(data_t, observed)
-        args = key, self.population.to_mesh(state), data_t, flag
-        return or_forecast(
-            lambda: self.jitted_step(*args),
-            lambda: self.forecaster.jitted_step(*args),
-            observed,
-            flag,
-        )
+            state = as_state(state, "state", self._population.size)
+        row = checked_row(data_t, observed)
+        step = self._forecast if row.is_forecast else self._step
+        return step(key, self._population.to_mesh(state), row.data, row.observed)
+
+    def trace(self, *args: PyTree, **kwargs: PyTree) -> Traced:
+        """As for a jitted function, and so are the next three."""
+        return self._step.trace(*args, **kwargs)
+
+    def lower(self, *args: PyTree, **kwargs: PyTree) -> Lowered:
+        return self._step.lower(*args, **kwargs)
+
+    def eval_shape(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
+        return self._step.eval_shape(*args, **kwargs)
+
+    def clear_cache(self) -> None:
+        for jitted in self._step, self._forecast:
+            jitted.clear_cache()  # type: ignore[attr-defined]
 
     def run(
         self,
@@ -205,13 +237,9 @@ class _CompiledFilter:
         num_rows: ArrayLike | None,
         history: bool,
     ) -> tuple[FilterState, FilterResult]:
-        state = self.population.to_mesh(as_state(state, "state", self.population.size))
-        values, flags, length = as_rows(data, observed)
-        args = as_key(key), state, Rows(values, flags), as_num_rows(num_rows, length)
+        """`Filter.run`. The tuple cannot gain a field, so its step holds the rest."""
+        state = self._population.to_mesh(as_state(state, "state", self._population.size))
+        rows = checked_rows(data, observed)
+        count = as_num_rows(num_rows, len(rows))
         with with_remedies(frame_remedy(data)):
-            return or_forecast(
-                lambda: self.jitted_run(*args, history=history),
-                lambda: self.forecaster.jitted_run(*args, history=history),
-                observed,
-                flags,
-            )
+            return self._run(as_key(key), state, rows, count, history=history)

@@ -1,6 +1,7 @@
 """How a population is held: plain, in place or on a mesh. The step need not know which."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Protocol, TypeVar
 
 import jax
@@ -8,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxresample._ancestry.axes import Axes
-from jaxresample._ancestry.copying import copy_in_place, gather
+from jaxresample._ancestry.copying import copy_leaves
 from jaxresample._ancestry.permutation import permute
 from jaxresample._ancestry.survivors import particles_at
 from jaxresample._schemes.types import Scheme, Weighted
@@ -35,7 +35,10 @@ class Update(Protocol):
 class Population:
     """Particles on one device, in new arrays at each step."""
 
-    def __init__(self, size: int, axes: Axes = 0) -> None:
+    overwrites = False
+
+    def __init__(self, size: int, axes: tuple[int, ...] | None = None) -> None:
+        """``axes`` has the particle axis of each leaf, if that is not always the first."""
         self.size, self.axes = size, axes
 
     def under_mesh(self, function: Function) -> Function:
@@ -75,7 +78,10 @@ class Population:
 
     def copy(self, particles: Particles, ancestors: Array) -> Particles:
         """Gives each slot its ancestor's particle."""
-        return gather(particles, ancestors, axes=self.axes)
+        leaves, structure = jax.tree.flatten(particles)
+        axes = self.axes or (0,) * len(leaves)
+        copies = copy_leaves(leaves, ancestors, axes, self.overwrites)
+        return jax.tree.unflatten(structure, copies)
 
     def resample_if(
         self,
@@ -97,9 +103,15 @@ class Population:
         return init(self.slots())
 
     def map(
+        self, update: Update, labels: PyTree, particles: Particles, splittable: bool
+    ) -> tuple[Particles, Array]:
+        """``update(labels, particles)``, which if ``splittable`` may be run in parts."""
+        run = partial(self._in_parts, update) if splittable else update
+        return self.shard(run(*self.shard((labels, particles))))
+
+    def _in_parts(
         self, update: Update, labels: PyTree, particles: Particles
     ) -> tuple[Particles, Array]:
-        """``update(labels, particles)``, which may be run on a part of them at a time."""
         both = labels, particles
         return at_even_length(lambda _, both: update(*both), self.slots(), both)
 
@@ -107,13 +119,13 @@ class Population:
 class InPlace(Population):
     """Particles overwritten a block at a time, so that no second population is held."""
 
+    overwrites = True
+
     def arrange(self, drawn: Drawn) -> Drawn:
         if not isinstance(drawn, Weighted):
             return permute(drawn)
-        # Sorting both ancestries pairs each slot with one draw of the same parent.
-        ancestors, new = permute(drawn.ancestors), drawn.log_weights
-        by_parent = new[jnp.argsort(drawn.ancestors)]
-        return Weighted(ancestors, new.at[jnp.argsort(ancestors)].set(by_parent))
+        ancestors, order = permute(drawn.ancestors, return_order=True)
+        return Weighted(ancestors, take(drawn.log_weights, order))
 
     def resample_if(
         self,
@@ -124,7 +136,7 @@ class InPlace(Population):
     ) -> tuple[Particles, Weighted]:
         # A copy inside the cond would hold a second population. Unmoved particles are free.
         drawn = only_if(due, draw, kept)
-        return copy_in_place(particles, drawn.ancestors, axes=self.axes), drawn
+        return self.copy(particles, drawn.ancestors), drawn
 
     def create(self, init: Callable[[Array], Particles]) -> Particles:
         blank = jax.tree.map(
@@ -133,7 +145,7 @@ class InPlace(Population):
         )
         return overwrite(lambda slots, _: init(slots), blank)
 
-    def map(
+    def _in_parts(
         self, update: Update, labels: PyTree, particles: Particles
     ) -> tuple[Particles, Array]:
         def block(slots: Array, old: tuple[Particles, Array]) -> tuple[Particles, Array]:
@@ -146,14 +158,14 @@ class InPlace(Population):
 class OnMesh(MeshLayout, Population):
     """Particles split over devices."""
 
-    def map(
+    def _in_parts(
         self, update: Update, labels: PyTree, particles: Particles
     ) -> tuple[Particles, Array]:
         return update(labels, particles)
 
 
 def population_for(
-    size: int, in_place: bool, mesh: Mesh | None = None, axes: Axes = 0
+    size: int, in_place: bool, mesh: Mesh | None = None, axes: tuple[int, ...] | None = None
 ) -> Population:
     """The way to hold a population that the user's options ask for."""
     if mesh is None:

@@ -7,23 +7,32 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._ancestry.axes import Axes, Layout, split
-from jaxresample._ancestry.conversions import as_ancestors
+from jaxresample._ancestry.axes import Axes, Layout, if_a_list, split
 from jaxresample._ancestry.copying import copy_leaves
 from jaxresample._ancestry.survivors import replace_dead
 from jaxresample._checks.inputs import as_log_weights, as_problem, plus_offset
 from jaxresample._checks.require import is_traced
 from jaxresample._numerics.summaries import summarise
+from jaxresample._schemes.catalogue import for_shifted
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme, require_scheme
-from jaxresample._smc.pieces.order import Order, sorter
+from jaxresample._smc.options.live import as_num_live, weigh_live, with_live_count
+from jaxresample._smc.options.lookahead import as_guesses, tilt, untilt
+from jaxresample._smc.options.order import Order, with_order
 from jaxresample._smc.population import population_for
-from jaxresample._smc.resampler import Draws, Resampler, as_threshold, weigh_draws
-from jaxresample._smc.results import Resampled as Resampled  # Pickles look for it here.
-from jaxresample._smc.scale import for_shifted
+from jaxresample._smc.resampler import (
+    Draws,
+    Resampler,
+    as_threshold,
+    draws_of,
+    is_fixed_at,
+    weigh_draws,
+)
+from jaxresample._smc.results import Resampled
 from jaxresample._types import Key, Particles
 from jaxresample._xla.control import indices
 from jaxresample._xla.explicit import mesh_of, sharded_like
+from jaxresample._xla.indexing import take
 
 
 def resample(
@@ -37,6 +46,8 @@ def resample(
     in_place: bool = False,
     order: Order | None = None,
     axes: Axes = 0,
+    log_guesses: ArrayLike | None = None,
+    num_live: ArrayLike | None = None,
 ) -> Resampled:
     """Resamples a weighted population if its effective sample size is low.
 
@@ -57,6 +68,10 @@ def resample(
         order: ``order(particles)`` gives a permutation, such as `hilbert_order`'s, in
             which the scheme sees the weights. Ancestors index the particles as given.
         axes: Which axis of each leaf is the particle axis, as for `gather`.
+        log_guesses: N numbers. The ESS test and the draw use weight times guess, and each
+            new weight is then divided by its ancestor's guess.
+        num_live: How many slots get a draw, which may be traced. They come first, and the
+            others get weight zero. It needs a threshold of 1 and an unweighted scheme.
 
     Returns:
         The particles, their log-weights, their ancestors, and whether it resampled.
@@ -74,35 +89,53 @@ def resample(
     require_scheme(scheme)
     given, offset = as_log_weights(log_weights)
     scheme = for_shifted(scheme, log_weights, offset)
-    key, log_weights, num_samples = as_problem(key, given, num_samples)
-    threshold, size = as_threshold(ess_threshold), len(log_weights)
+    key, checked, num_samples = as_problem(key, given, num_samples)
+    threshold, size = as_threshold(ess_threshold), len(checked)
     leaves, layout = split(particles, axes)
     if layout.size not in (size, None):
         raise ValueError(
             f"There are {layout.size} particles but {size} log_weights. The particle axis "
-            "must come first in every leaf, or be given in axes."
+            f"must come first in every leaf, or be given in axes.{if_a_list(particles)}"
         )
-    if num_samples != size and (in_place or is_traced(threshold) or threshold != 1):
+    is_redrawn = is_fixed_at(threshold, 1) and not in_place
+    if num_samples != size and not is_redrawn:
         raise ValueError(
             f"Going from {size} to {num_samples} particles needs a concrete "
             "ess_threshold=1 and in_place=False, since shapes cannot depend on the ESS."
         )
-    population = population_for(size, in_place, axes=list(layout.axes))
-    sort = sorter(order, living=partial(_without_the_dead, layout))
-    resampler = Resampler(population, scheme, threshold, num_samples, sort)
-    due = resampler.is_due(lambda: summarise(log_weights)[0])
+    if num_live is not None and not is_redrawn:
+        raise ValueError(
+            "num_live needs a concrete ess_threshold=1 and in_place=False, since the live "
+            "particles must be drawn into the first slots."
+        )
+    to_draw_by = checked
+    if log_guesses is not None:
+        guesses, to_draw_by = tilt(checked, as_guesses(log_guesses, checked))
+    population = population_for(size, in_place, axes=layout.axes)
+    draw = draws_of(scheme, population, num_samples, rescaled=log_guesses is not None)
+    if num_live is not None:
+        live = as_num_live(num_live, num_samples)
+        draw = with_live_count(draw, scheme, live, num_samples)
+    if order is not None:
+        draw = with_order(draw, order, living=partial(_without_the_dead, layout))
+    resampler = Resampler(population, draw, threshold)
+    due = resampler.is_due(lambda: summarise(to_draw_by)[0])
     if is_traced(due):
-        new = resampler(key, leaves, log_weights, *summarise(log_weights))
+        new = resampler(key, leaves, to_draw_by, *summarise(to_draw_by))
     elif due:
         # The scheme runs as a call of its own, so it checks concrete values as always.
-        draws = resampler.draw(key, leaves, log_weights)
-        new = _copy(draws, leaves, log_weights, layout.axes, bool(in_place))
+        draws = draw(key, leaves, to_draw_by)
+        new = _copy(draws, leaves, to_draw_by, layout.axes, bool(in_place))
     else:
-        new = Resampled(leaves, log_weights, *_no_draws(size))
-    new_log_weights = sharded_like(plus_offset(new.log_weights, offset), given)
-    return Resampled(
-        layout.join(new.particles), new_log_weights, new.ancestors, new.resampled
-    )
+        new = Resampled(leaves, to_draw_by, *_no_draws(size))
+    after = new.log_weights
+    if log_guesses is not None:
+        guessed = take(guesses, new.ancestors)
+        after = untilt(after, guessed, new.resampled, checked)
+    if num_live is not None:
+        after = weigh_live(after, live)
+    after = sharded_like(plus_offset(after, offset), given)
+    return Resampled(layout.join(new.particles), after, new.ancestors, new.resampled)
 
 
 @jax.jit(static_argnames=("axes", "in_place"))
@@ -114,13 +147,12 @@ def _copy(
     in_place: bool,
 ) -> Resampled:
     """All that follows the scheme, as one program, so that a plain call is quick."""
-    population = population_for(len(log_weights), in_place)
+    population = population_for(len(log_weights), in_place, axes=axes)
     with mesh_of((draws, log_weights)):
         ancestors, new = weigh_draws(
             population, draws, log_weights, summarise(log_weights)[1]
         )
-    copies = copy_leaves(leaves, as_ancestors(ancestors, len(log_weights)), axes, in_place)
-    return Resampled(copies, new, ancestors, jnp.array(True))
+    return Resampled(population.copy(leaves, ancestors), new, ancestors, jnp.array(True))
 
 
 @jax.jit(static_argnames="size")

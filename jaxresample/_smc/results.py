@@ -105,38 +105,6 @@ class History(NamedTuple):
     ancestors: Array
 
 
-# A History cannot gain a field, so its type tells the smoothers how it was made.
-@exportable
-class MovedHistory(History):
-    """The history of a filter with a ``move``.
-
-    A particle does not follow from its recorded ancestor by the transition alone.
-    """
-
-    __slots__ = ()
-
-
-@exportable
-class PaddedHistory(History):
-    """The history of a run with ``num_rows``, whose last real population may repeat."""
-
-    __slots__ = ()
-
-
-@exportable
-class MovedPaddedHistory(MovedHistory, PaddedHistory):  # type: ignore[misc]
-    """The history of a run with both."""
-
-    __slots__ = ()
-
-
-def history_type(moved: bool, padded: bool) -> type[History]:
-    """The type that records these two facts."""
-    if moved:
-        return MovedPaddedHistory if padded else MovedHistory
-    return PaddedHistory if padded else History
-
-
 @exportable
 class FilterResult(NamedTuple):
     """What `particle_filter` returns.

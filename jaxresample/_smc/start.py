@@ -1,4 +1,4 @@
-"""The states that users hold: making, checking and unpacking them."""
+"""The states that users hold: making and checking them."""
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 from jaxresample._ancestry.axes import count_particles
 from jaxresample._checks.data import as_columns, is_on_host, on_device
 from jaxresample._checks.inputs import as_log_weights, as_scalar, require_usable
+from jaxresample._legacy import real_rows
 from jaxresample._numerics.log_weights import normalised
 from jaxresample._smc import ledger
-from jaxresample._smc.loop import LoopState
-from jaxresample._smc.results import FilterResult, FilterState, TrackedCarry
+from jaxresample._smc.results import FilterResult, FilterState
 from jaxresample._types import Particles
 
 
@@ -98,24 +98,10 @@ def as_start(start: object, size: int, has_tracker: bool) -> FilterState:
             start.particles, start.log_weights, start.log_likelihood, start.ess, ()
         )
         state = as_state(state, "start", size)
-        return state._replace(carry=ledger.ledger_of(start, state.log_weights))
+        return state._replace(
+            carry=ledger.ledger_after(start.increments, real_rows(start), state.log_weights)
+        )
     return as_state(start, "start", size)
-
-
-def pack(current: LoopState) -> FilterState:
-    """The state to give the user, with the trackers' memory in its carry."""
-    state, memory = current
-    return (
-        state if memory is None else state._replace(carry=TrackedCarry(state.carry, memory))
-    )
-
-
-def unpack(state: FilterState) -> LoopState:
-    """The reverse of `pack`, for a state that the user may have edited."""
-    if not isinstance(state.carry, TrackedCarry):
-        return LoopState(ledger.absorb_edits(state), memory=None)
-    plain = state._replace(carry=state.carry.ledger)
-    return LoopState(ledger.absorb_edits(plain), state.carry.memory)
 
 
 def _from_host(state: FilterState, name: str) -> FilterState:

@@ -1,34 +1,37 @@
-"""Smoothed paths, drawn backwards through a filter's history."""
+"""Paths through a filter's history: its lineages, or draws of the smoothing law."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxresample._ancestry.copying import gather
 from jaxresample._checks.data import as_rows, unmasked_rows
-from jaxresample._checks.inputs import as_key, as_numbers, as_size
-from jaxresample._checks.narrowing import warn
+from jaxresample._checks.inputs import as_key, as_numbers, as_size, in_range
 from jaxresample._checks.require import require
-from jaxresample._checks.returns import with_remedies
+from jaxresample._legacy import has_lineages, is_real_row
 from jaxresample._numerics.log_weights import scale
 from jaxresample._random.bits import seed_from
-from jaxresample._smc.batching import Rows
+from jaxresample._smc.build import call_on
 from jaxresample._smc.ledger import status_of
-from jaxresample._smc.model import LogDensity
-from jaxresample._smc.results import History, MovedHistory, PaddedHistory
-from jaxresample._smoothing.arguments import (
+from jaxresample._smc.model import LogDensity, Rows
+from jaxresample._smc.results import History
+from jaxresample._smoothing.checks import (
+    RowChecks,
     backward_method,
+    check_rows,
+    report,
     require_history,
     require_log_transition,
+    warn_of_moved_lineages,
 )
-from jaxresample._smoothing.step import Step
-from jaxresample._smoothing.trouble import RowChecks, check_rows, report
-from jaxresample._smoothing.walk import Link, Sampler, put_row, reads_row, row_at
-from jaxresample._types import Data, Key, Paths
+from jaxresample._smoothing.draws import Crossing
+from jaxresample._smoothing.walk import Link, Sampler, put_row, row_at
+from jaxresample._types import Data, Key, Particles, Paths
 from jaxresample._xla.control import indices
 from jaxresample._xla.explicit import mesh_of, replicated
-from jaxresample._xla.reuse import plain_call
+from jaxresample._xla.indexing import take
 
 
 def backward_sample(
@@ -87,14 +90,14 @@ def backward_sample(
     key, history = as_key(key), _as_history(history)
     require_log_transition(log_transition)
     length, size = history.ancestors.shape
-    values, unmasked, num_rows = as_rows(data, unmasked_rows(data))
+    values, flags, num_rows = as_rows(data, unmasked_rows(data))
     if num_rows != length:
         raise ValueError(
             f"The history has {length} rows but data has {num_rows}. Pass the data that "
             "the filter was given."
         )
     count = as_size(num_samples, "num_samples", default=size)
-    moved = isinstance(history, MovedHistory)
+    moved = not has_lineages(history)
     draw, bounds = backward_method(method, num_steps, log_max_density, length, moved)
     if not (length and count):
         return jax.tree.map(
@@ -108,14 +111,9 @@ def backward_sample(
         history, rows, bounds = jax.tree.map(replicated, (history, rows, bounds))
         with mesh_of(history):
             sampler = Sampler(seed_from(key), draw, log_transition, rows.data, bounds)
-            return _walk_history(sampler, history, rows.observed, count)
+            return _walk_history(sampler, history, rows, count)
 
-    with with_remedies():
-        if unmasked is not None and moved and not np.all(unmasked_rows(data)):
-            _warn_if_masks_are_read(log_transition, history, values)
-        paths, in_range, checks = plain_call(
-            run, key, history, Rows(values, unmasked), bounds
-        )
+    paths, in_range, checks = call_on(data, run, key, history, Rows(values, flags), bounds)
     require(
         lambda: in_range,
         f"history.ancestors[{{index}}] is out of range: with {size} particles each must "
@@ -126,22 +124,17 @@ def backward_sample(
 
 
 def _walk_history(
-    sampler: Sampler, history: History, unmasked: Array | None, count: int
+    sampler: Sampler, history: History, rows: Rows, count: int
 ) -> tuple[Paths, Array, RowChecks]:
     """The paths, whether each row's ancestors are in range, and the other checks."""
-    assert sampler.log_transition is not None
     length, size = history.ancestors.shape
     last = row_at(history, length - 1)
-    avoid_masks = unmasked is not None and reads_row(
-        sampler.log_transition, last.particles, row_at(sampler.data, 0)
-    )
+    sampler = sampler.across_missing_rows(rows, last.particles, None, has_lineages(history))
 
-    # A masked row or padding holds only placeholders, but the filter's ancestor is right.
-    def may_draw(t: Array, step: Step) -> Array | bool:
-        has_data = row_at(unmasked, t) if avoid_masks else True
-        if isinstance(history, PaddedHistory):
-            return has_data & ~_is_padding(row_at(history, t - 1), row_at(history, t))
-        return has_data
+    # Padding holds only placeholders, but the filter's own ancestor is right.
+    def may_draw(t: Array, crossing: Crossing) -> Array | bool:
+        is_real = is_real_row(row_at(history, t - 1), row_at(history, t))
+        return sampler.may_draw(t, crossing) & is_real
 
     def link_at(t: Array) -> Link:
         before = row_at(history, t - 1)
@@ -153,27 +146,6 @@ def _walk_history(
     status = status_of(jax.vmap(scale)(history.log_weights))
     checks = check_rows(status, walk.diagnostics, sampler.bounds)
     return put_row(walk.paths, 0, walk.states), in_range, checks
-
-
-def _is_padding(before: History, row: History) -> Array:
-    """Whether a row is as the filter records padding: a copy of the row before."""
-    copy = before._replace(
-        ancestors=indices(len(row.ancestors)).astype(row.ancestors.dtype)
-    )
-    same = jax.tree.map(lambda a, b: jnp.all((a == b) | ((a != a) & (b != b))), copy, row)
-    return jnp.all(jnp.stack(jax.tree.leaves(same)))
-
-
-def _warn_if_masks_are_read(
-    log_transition: LogDensity, history: History, data: Data
-) -> None:
-    particles = jax.tree.map(replicated, row_at(history.particles, 0))
-    if reads_row(log_transition, particles, row_at(data, 0)):
-        warn(
-            "log_transition reads data_t, so paths cross a masked row by the filter's own "
-            "ancestors, which is biased after a move. Pass data without masks, with a flag "
-            "in each row by which log_transition leaves out a missing observation."
-        )
 
 
 def _as_history(history: History) -> History:
@@ -196,3 +168,52 @@ def _as_history(history: History) -> History:
         )
         log_weights = log_weights - top[:, None]
     return type(history)(particles, jnp.asarray(log_weights, float), jnp.asarray(ancestors))
+
+
+def trace_lineages(history: History, final: ArrayLike | None = None) -> Paths:
+    """Follows the last particles back through their ancestors.
+
+    Weighted by the filter's last weights, the trajectories estimate the smoothing
+    distribution. Far back in time they share few ancestors.
+
+    Args:
+        history: The ``history`` of ``particle_filter(..., history=True)``.
+        final: K indices of the last particles to trace, by default all N. One index
+            gives one path, with no particle axis.
+
+    Returns:
+        The state's pytree with leading axes (T, K).
+
+    Example:
+        >>> history = jaxresample.History(
+        ...     particles=jnp.array([[10, 11], [20, 21]]),
+        ...     log_weights=jnp.zeros((2, 2)),
+        ...     ancestors=jnp.array([[0, 1], [1, 1]]),
+        ... )
+        >>> jaxresample.trace_lineages(history).tolist()
+        [[11, 11], [20, 21]]
+
+    Reference:
+        Kitagawa (1996), Monte Carlo filter and smoother for non-Gaussian nonlinear state
+        space models.
+    """
+    require_history(history)
+    if history.ancestors.ndim != 2:
+        raise ValueError(
+            f"history must come from one filter, with ancestors of shape (T, N), got "
+            f"{history.ancestors.shape}. Use jax.vmap for a batch of histories."
+        )
+    if not has_lineages(history):
+        warn_of_moved_lineages()
+    size = history.ancestors.shape[1]
+    last = indices(size) if final is None else as_numbers(final, "final", integer=True)
+    if last.ndim > 1:
+        raise ValueError(f"final must be one index or a vector, got shape {last.shape}.")
+    lineages = in_range(last.reshape(-1), "final", size)
+    paths = lax.scan(_step_back, lineages, history, reverse=True)[1]
+    return paths if last.ndim else jax.tree.map(lambda leaf: leaf[:, 0], paths)
+
+
+def _step_back(lineages: Array, row: History) -> tuple[Array, Particles]:
+    parents = take(row.ancestors, lineages).astype(lineages.dtype)
+    return parents, gather(row.particles, lineages)

@@ -15,10 +15,10 @@ from jax import Array, lax
 from jaxresample._ancestry.survivors import particles_at
 from jaxresample._numerics.fixed_point import cumulative_weights, multiply_high
 from jaxresample._random.bits import Seed, random_bits
-from jaxresample._smoothing.step import (
+from jaxresample._smoothing.draws import (
+    Crossing,
     Diagnostics,
     Drawn,
-    Step,
     cleaned,
     follow_parents,
     queue_of,
@@ -36,20 +36,24 @@ class _Progress(NamedTuple):
     drawn: Drawn
 
 
-def exact(seed: Seed, step: Step) -> Drawn:
+def exact(seed: Seed, crossing: Crossing) -> Drawn:
     """Draws from the backward law itself, in O(N M) time."""
-    if len(step.parents) == 1:
-        return _draw_block(seed, step, indices(1))
-    everyone = jnp.ones(len(step.parents), bool)
-    return draw_waiting(seed, step, everyone, follow_parents(seed, step))
+    if len(crossing.parents) == 1:
+        return _draw_block(seed, crossing, indices(1))
+    everyone = jnp.ones(len(crossing.parents), bool)
+    return draw_waiting(seed, crossing, everyone, follow_parents(seed, crossing))
 
 
 def draw_waiting(
-    seed: Seed, step: Step, waiting: Array, drawn: Drawn, expected: int | None = None
+    seed: Seed,
+    crossing: Crossing,
+    waiting: Array,
+    drawn: Drawn,
+    expected: int | None = None,
 ) -> Drawn:
     """Gives an exact draw to each waiting path. Usually at most ``expected`` wait."""
     queue, length = queue_of(waiting)
-    per_path = max(1, sum(leaf.size for leaf in jax.tree.leaves(step.particles)))
+    per_path = max(1, sum(leaf.size for leaf in jax.tree.leaves(crossing.particles)))
 
     def in_blocks(most_paths: int) -> Drawn:
         block = max(1, min(len(queue), most_paths))
@@ -58,7 +62,7 @@ def draw_waiting(
             done, old = state
             # A path that is drawn twice gets the same draw.
             paths = take(queue, jnp.clip(done + indices(block), 0, length - 1).clip(0))
-            new, due = _draw_block(seed, step, paths), done < length
+            new, due = _draw_block(seed, crossing, paths), done < length
             index = old.chosen.at[paths].set(
                 jnp.where(due, new.chosen, take(old.chosen, paths))
             )
@@ -75,23 +79,23 @@ def draw_waiting(
     )
 
 
-def _draw_block(seed: Seed, step: Step, paths: Array) -> Drawn:
+def _draw_block(seed: Seed, crossing: Crossing, paths: Array) -> Drawn:
     """Exact draws for some paths: first a chunk of about sqrt(N) particles, then one."""
-    size = len(step.log_weights)
-    few = len(step.parents) == 1 or size <= _ONE_CHUNK
+    size = len(crossing.log_weights)
+    few = len(crossing.parents) == 1 or size <= _ONE_CHUNK
     width = size if few else padded(math.isqrt(size))
     chunks = -(-size // width)
-    spare, particles = chunks * width - size, step.particles
+    spare, particles = chunks * width - size, crossing.particles
     if spare:
         particles = particles_at(particles, jnp.minimum(indices(size + spare), size - 1))
-    log_weights = jnp.pad(step.log_weights, (0, spare), constant_values=-jnp.inf)
+    log_weights = jnp.pad(crossing.log_weights, (0, spare), constant_values=-jnp.inf)
 
-    every_pair = jax.vmap(jax.vmap(step.log_transition, (0, None)), (None, 0))
-    density = every_pair(particles, particles_at(step.states, paths))
-    density, highest = cleaned(jnp.where(log_weights > -jnp.inf, density, -jnp.inf))
-    if step.bound is not None:
-        density = jnp.minimum(density, step.bound)
-    logits = (log_weights + density).reshape(len(paths), chunks, width)
+    every_pair = jax.vmap(jax.vmap(crossing.log_transition, (0, None)), (None, 0))
+    density = every_pair(particles, particles_at(crossing.states, paths))
+    density, highest = cleaned(jnp.where(log_weights[None] > -jnp.inf, density, -jnp.inf))
+    if crossing.bound is not None:
+        density = jnp.minimum(density, crossing.bound)
+    logits = (log_weights[None] + density).reshape(len(paths), chunks, width)
     chunk = jnp.zeros_like(paths)
     if chunks > 1:
         # A float32 sum this short is accurate, and the sums are then added as integers.
@@ -102,9 +106,9 @@ def _draw_block(seed: Seed, step: Step, paths: Array) -> Drawn:
 
     # A path that no particle can precede follows its parent, or else the heaviest particle.
     stranded = jnp.max(logits, 1) == -jnp.inf
-    parents = take(step.parents, paths)
-    alive = take(step.log_weights, parents) > -jnp.inf
-    parents = jnp.where(alive, parents, lax.argmax(step.log_weights, 0, jnp.int32))
+    parents = take(crossing.parents, paths)
+    alive = take(crossing.log_weights, parents) > -jnp.inf
+    parents = jnp.where(alive, parents, lax.argmax(crossing.log_weights, 0, jnp.int32))
     return Drawn(
         jnp.where(stranded, parents, index), Diagnostics(highest, jnp.any(stranded))
     )

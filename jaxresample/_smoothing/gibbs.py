@@ -1,6 +1,7 @@
 """The conditional particle filter, which is one sweep of particle Gibbs."""
 
 import inspect
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import jax
@@ -10,43 +11,45 @@ from jax.typing import ArrayLike
 
 from jaxresample import conditional
 from jaxresample._ancestry.survivors import particles_at, select
-from jaxresample._checks.data import as_rows
 from jaxresample._checks.inputs import as_key
-from jaxresample._checks.remedies import frame_remedy
 from jaxresample._checks.require import require
-from jaxresample._checks.returns import with_remedies
 from jaxresample._numerics.log_weights import shifted
 from jaxresample._random.bits import seed_from
 from jaxresample._random.keys import keys_for
+from jaxresample._random.slots import SlotKeys
 from jaxresample._schemes.multinomial import multinomial
-from jaxresample._smc import loop
-from jaxresample._smc.batching import Rows, SlotKeys
-from jaxresample._smc.model import BatchedModel, LogDensity, Model
-from jaxresample._smc.options import Options, Pieces, build
-from jaxresample._smc.pieces.gradient import NoGradient
-from jaxresample._smc.results import FilterState, Resampled
-from jaxresample._smoothing.arguments import require_log_transition
+from jaxresample._smc.build import build, call_on
+from jaxresample._smc.core import FeynmanKac, Parents, loop_of
+from jaxresample._smc.filter import scan_rows
+from jaxresample._smc.model import BatchedModel, LogDensity, Model, Rows
+from jaxresample._smc.options.missing import checked_rows
+from jaxresample._smc.results import FilterState
+from jaxresample._smoothing.checks import (
+    RowChecks,
+    check_rows,
+    report,
+    require_log_transition,
+)
+from jaxresample._smoothing.draws import follow_parents
 from jaxresample._smoothing.exact import exact
-from jaxresample._smoothing.step import follow_parents
-from jaxresample._smoothing.trouble import RowChecks, check_rows, report
-from jaxresample._smoothing.walk import Sampler, keep_link, reads_row, row_at
-from jaxresample._types import Data, Key, Particle, Particles, Paths, PyTree, Row
+from jaxresample._smoothing.walk import Sampler, keep_link, row_at
+from jaxresample._types import Data, Key, Particle, Particles, Paths, PyTree
 from jaxresample._xla.control import indices
 from jaxresample._xla.indexing import take
-from jaxresample._xla.reuse import plain_call
 from jaxresample._xla.tracing import as_constant
 
 
 class ConditionalScheme(Protocol):
+    """``scheme(key, log_weights, slot=, ancestor=)`` gives N ancestors, one fixed."""
+
     def __call__(
         self, key: Key, log_weights: Array, /, *, slot: ArrayLike, ancestor: ArrayLike
     ) -> Array: ...
 
 
-class _PinnedRow(NamedTuple):
-    """A row of data, and what the reference does in it."""
+class _Pin(NamedTuple):
+    """What the reference does in a row."""
 
-    data: Row
     parent: Array  # the slot that the reference comes from
     slot: Array  # the slot that it goes to
     state: Particle  # None in a first sweep, which has no reference
@@ -99,18 +102,17 @@ def conditional_filter(
         Karppinen, Singh and Vihola (2024), Conditional particle filters with bridge
         backward sampling.
     """
-    key, pieces = as_key(key), build(Options(model, num_particles, gradient=NoGradient()))
+    key, rows = as_key(key), checked_rows(data, observed)
+    fk = build(model, num_particles, has_gaps=rows.observed is not None)
     _require_conditional(scheme)
     if log_transition is not None:
         require_log_transition(log_transition)
-    values, flags, _ = as_rows(data, observed)
     reference = jax.tree.map(jnp.asarray, reference, is_leaf=_is_list_of_numbers)
 
     def run(*args: PyTree) -> tuple[Paths, Array, RowChecks]:
-        return as_constant(lambda: _sweep(pieces, scheme, log_transition, *args))
+        return as_constant(lambda: _sweep(fk, scheme, log_transition, *args))
 
-    with with_remedies(frame_remedy(data)):
-        path, possible, checks = plain_call(run, key, Rows(values, flags), reference)
+    path, possible, checks = call_on(data, run, key, rows, reference)
     require(
         lambda: possible,
         "reference has weight zero at row {index}, so it is not a possible path. Pass "
@@ -121,7 +123,7 @@ def conditional_filter(
 
 
 def _sweep(
-    pieces: Pieces,
+    fk: FeynmanKac,
     scheme: ConditionalScheme,
     log_transition: LogDensity | None,
     key: Key,
@@ -129,20 +131,20 @@ def _sweep(
     reference: Paths,
 ) -> tuple[Paths, Array, RowChecks]:
     """The new path, whether the reference was possible at each row, and more checks."""
-    length, size = len(jax.tree.leaves(rows)[0]), pieces.population.size
+    length, size = len(rows), fk.population.size
     init_key, slots_key, rows_key, back_key = keys_for(key, indices(4))
-    state = loop.start_from_prior(pieces, init_key, rows).state
+    state = loop_of(fk).begin(init_key, rows.blank())
     # A uniform slot at each row keeps the sweep valid whatever symmetry the scheme has.
     slots = jax.random.randint(slots_key, (length + 1,), 0, size, jnp.int32)
     if reference is not None:
         reference = _as_path(reference, state.particles, length)
     particles = _pin(state.particles, indices(size) == slots[0], row_at(reference, 0))
     later = jax.tree.map(lambda leaf: leaf[1:], reference)
-    end, (links, status) = loop.scan_rows(
-        _conditioned(pieces, scheme),
+    end, (links, status) = scan_rows(
+        loop_of(_conditioned(fk, scheme)),
         keys_for(rows_key, indices(length)),
-        loop.LoopState(state._replace(particles=particles), memory=None),
-        rows._replace(data=_PinnedRow(rows.data, slots[:-1], slots[1:], later)),
+        state._replace(particles=particles),
+        replace(rows, extra=_Pin(slots[:-1], slots[1:], later)),
         keep_link,
     )
 
@@ -150,29 +152,23 @@ def _sweep(
     # its law, which the conditional schemes' rotation gives.
     draw = follow_parents if log_transition is None else exact
     sampler = Sampler(seed_from(back_key), draw, log_transition, rows.data)
-    if log_transition is not None and rows.observed is not None:
-        # A missing row holds only placeholders, but the filter's own ancestor is right.
-        ignored = not reads_row(log_transition, particles, loop.blank_row(rows))
-        sampler = sampler._replace(
-            may_draw=lambda t, _: ignored or row_at(rows.observed, t)
-        )
-    walk = sampler.begin(end.state.particles, end.state.log_weights, 1)
+    sampler = sampler.across_missing_rows(rows, particles, fk.model.log_weight, True)
+    walk = sampler.begin(end.particles, end.log_weights, 1)
     walk = sampler.walk_back(walk, lambda t: row_at(links, t), 0, length)
     path = jax.tree.map(
         lambda x, xs: jnp.concatenate([x, xs[:, 0]]), walk.states, walk.paths
     )
 
-    log_weights = jnp.concatenate([links.log_weights, end.state.log_weights[None]])
+    log_weights = jnp.concatenate([links.log_weights, end.log_weights[None]])
     possible = (reference is None) | (jax.vmap(take)(log_weights, slots)[1:] != -jnp.inf)
     return path, possible, check_rows(status, walk.diagnostics, None)
 
 
-def _conditioned(pieces: Pieces, scheme: ConditionalScheme) -> Pieces:
-    """The filter for `_PinnedRow`s, in which one particle follows the reference."""
-    model = pieces.model
+def _conditioned(fk: FeynmanKac, scheme: ConditionalScheme) -> FeynmanKac:
+    """The same model for rows with a `_Pin`: one particle follows the reference."""
 
-    def resample(key: Key, state: FilterState, row: Rows) -> tuple[Resampled, None]:
-        pin, log_weights = row.data, shifted(state.log_weights)
+    def select_with_reference(key: Key, state: FilterState, row: Rows) -> Parents:
+        pin, log_weights = row.extra, shifted(state.log_weights)
         key, parent_key = keys_for(key, indices(2))
         parent = pin.parent
         if pin.state is None:
@@ -181,17 +177,15 @@ def _conditioned(pieces: Pieces, scheme: ConditionalScheme) -> Pieces:
         # Only an impossible reference can have a parent of weight zero.
         new = jnp.where(take(log_weights, drawn) > -jnp.inf, state.carry.log_mean, -jnp.inf)
         particles = particles_at(state.particles, drawn)
-        return Resampled(particles, new, drawn, jnp.array(True)), None
+        return Parents(particles, new, drawn, jnp.array(True))
 
-    def propagate(keys: SlotKeys, previous: Particles, pin: _PinnedRow) -> Particles:
-        particles = model.propagate(keys, previous, pin.data)
-        return _pin(particles, keys.slots == pin.slot, pin.state)
+    def propagate(keys: SlotKeys, previous: Particles, row: Rows) -> Particles:
+        particles = fk.model.propagate(keys, previous, row)
+        return _pin(particles, keys.slots == row.extra.slot, row.extra.state)
 
-    def log_weight(previous: Particles, particles: Particles, pin: _PinnedRow) -> Array:
-        return model.log_weight(previous, particles, pin.data)
-
-    pinned = model._replace(propagate=propagate, log_weight=log_weight)
-    return pieces._replace(resample=resample, model=pinned)
+    return replace(
+        fk, model=fk.model._replace(propagate=propagate), select=select_with_reference
+    )
 
 
 def _pin(particles: Particles, where: Array, state: Particle) -> Particles:

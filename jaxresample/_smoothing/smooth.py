@@ -18,33 +18,34 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.survivors import particles_at
-from jaxresample._checks.data import as_rows
 from jaxresample._checks.inputs import as_key, as_size
-from jaxresample._checks.narrowing import warn
-from jaxresample._checks.remedies import frame_remedy
-from jaxresample._checks.returns import with_remedies
 from jaxresample._random.bits import seed_from, unhashed_seed
 from jaxresample._random.keys import keys_for
 from jaxresample._schemes.strata import systematic
 from jaxresample._schemes.types import Scheme
-from jaxresample._smc import loop
-from jaxresample._smc.batching import Rows
-from jaxresample._smc.model import BatchedModel, LogDensity, Model
-from jaxresample._smc.options import Options, Pieces, build
-from jaxresample._smc.pieces.lookahead import Lookahead
-from jaxresample._smc.pieces.move import Move
-from jaxresample._smc.pieces.order import Order
-from jaxresample._smc.pieces.progress import Progress, progress_bar
+from jaxresample._smc.build import build, call_on
+from jaxresample._smc.core import Loop, loop_of
+from jaxresample._smc.filter import scan_rows
+from jaxresample._smc.model import BatchedModel, LogDensity, Model, Rows
+from jaxresample._smc.options.lookahead import Lookahead
+from jaxresample._smc.options.missing import checked_rows
+from jaxresample._smc.options.move import Move
+from jaxresample._smc.options.order import Order
 from jaxresample._smc.results import FilterState, Smoothed
-from jaxresample._smoothing import arguments
-from jaxresample._smoothing.step import Draw, Step, follow_parents
-from jaxresample._smoothing.trouble import RowChecks, check_rows, report
-from jaxresample._smoothing.walk import Sampler, Walk, keep_link, put_row, reads_row, row_at
-from jaxresample._types import Data, Key, Particles
+from jaxresample._smoothing.checks import (
+    RowChecks,
+    backward_method,
+    check_rows,
+    report,
+    require_log_transition,
+    warn_of_moved_lineages,
+)
+from jaxresample._smoothing.draws import Draw, follow_parents
+from jaxresample._smoothing.walk import Sampler, Walk, keep_link, put_row, row_at
+from jaxresample._types import Data, Key
 from jaxresample._xla.control import indices
 from jaxresample._xla.explicit import mesh_of, replicated
-from jaxresample._xla.reuse import plain_call
-from jaxresample._xla.tracing import reads
+from jaxresample._xla.progress import Progress, progress_bar
 
 # A stretch may hold this many bytes however few the rows, so a small history is made once.
 _SMALL_HISTORY = 2**25
@@ -72,10 +73,11 @@ def smooth(
     observed: ArrayLike | None = None,
     progress: bool = False,
     scheme: Scheme = systematic,
-    ess_threshold: ArrayLike = 0.5,
+    ess_threshold: ArrayLike | None = None,
     move: Move | None = None,
     lookahead: Lookahead | None = None,
     order: Order | None = None,
+    quasi: bool = False,
 ) -> Smoothed:
     """Runs a filter, and draws equally weighted paths from the smoothing distribution.
 
@@ -102,6 +104,7 @@ def smooth(
         move: What to do to the population after resampling.
         lookahead: A guess at the next row's log-likelihood, to resample by.
         order: The order in which the scheme sees the particles.
+        quasi: Whether the particles are quasi-random.
 
     Returns:
         The paths, their states before the first row, and the filter's log-likelihood.
@@ -118,52 +121,64 @@ def smooth(
         >>> jaxresample.smooth(key, model, ys, 1000, 20, log_transition=step).paths.shape
         (5, 20)
     """
-    options = Options.among(locals())
-    key, pieces = as_key(key), build(options)
-    values, flags, length = as_rows(data, observed)
+    key, rows = as_key(key), checked_rows(data, observed)
+    fk = build(
+        model,
+        num_particles,
+        has_gaps=rows.observed is not None,
+        scheme=scheme,
+        ess_threshold=ess_threshold,
+        order=order,
+        move=move,
+        lookahead=lookahead,
+        quasi=quasi,
+    )
+    loop, length = loop_of(fk), len(rows)
     count = as_size(num_samples, "num_samples")
     draw: Draw = follow_parents
     bounds = None
     if log_transition is not None:
-        arguments.require_log_transition(log_transition)
+        require_log_transition(log_transition)
         name = "metropolis" if method is None else method
-        draw, bounds = arguments.backward_method(
-            name, num_steps, log_max_density, length, pieces.moves
+        draw, bounds = backward_method(
+            name, num_steps, log_max_density, length, not fk.has_lineages
         )
     elif method is not None or log_max_density is not None:
         raise ValueError(
             "method and log_max_density are for backward sampling, which needs "
             "log_transition. Pass it, or leave them out to draw lineages."
         )
-    elif pieces.moves:
-        arguments.warn_of_moved_lineages()
+    elif not fk.has_lineages:
+        warn_of_moved_lineages()
 
     def run(key: Key, rows: Rows, bounds: Array | None) -> tuple[Smoothed, RowChecks]:
         rows = jax.tree.map(replicated, rows)
         with mesh_of(rows):
             keys = jax.random.split(key, length + 1)
-            start = loop.start_from_prior(pieces, keys[0], rows).state
+            first, keys = keys[0], keys[1:]
+            start = loop.begin(first, rows.blank())
             # A negative index keeps this apart from the keys of ``init``.
-            seed = seed_from(keys_for(unhashed_seed(keys[0]), ~indices(1))[0])
+            seed = seed_from(keys_for(unhashed_seed(first), ~indices(1))[0])
             sampler = Sampler(seed, draw, log_transition, rows.data, bounds)
-            sampler = _across_missing_rows(sampler, pieces, start.particles, rows)
+            sampler = sampler.across_missing_rows(
+                rows, start.particles, fk.model.log_weight, fk.has_lineages
+            )
             bar = progress_bar(progress, 2 * length)
             end, status, walk = _both_passes(
-                pieces, sampler, keys[1:], start, rows, max(count, 1), bar
+                loop, sampler, keys, start, rows, max(count, 1), bar
             )
             paths = jax.tree.map(lambda leaf: leaf[:, :count], walk.paths)
             initial = jax.tree.map(lambda leaf: leaf[:count], walk.states)
             smoothed = Smoothed(paths, initial, end.log_likelihood, status)
             return smoothed, check_rows(status, walk.diagnostics, bounds)
 
-    with with_remedies(frame_remedy(data)):
-        smoothed, checks = plain_call(run, key, Rows(values, flags), bounds)
+    smoothed, checks = call_on(data, run, key, rows, bounds)
     report(checks)
     return smoothed
 
 
 def _both_passes(
-    pieces: Pieces,
+    loop: Loop,
     sampler: Sampler,
     keys: Key,
     start: FilterState,
@@ -178,6 +193,8 @@ def _both_passes(
         return start, jnp.zeros(0, jnp.int32), walk
     span = _rows_in_a_stretch(length, start)
     last = (length - 1) // span
+    # Each key is used in both passes, which JAX's check for reuse allows of its words.
+    words, impl = jax.random.key_data(keys), jax.random.key_impl(keys)
 
     # Both passes use the same compiled code. Two compilations could round differently, and
     # the second run of a stretch would then not end where the first did.
@@ -189,10 +206,10 @@ def _both_passes(
         def rows_filtered(done: Array) -> None:
             progress(jnp.where((trip <= last) & (first + done <= stop), first + done, 0))
 
-        (end, _), (links, status) = loop.scan_rows(
-            pieces,
-            particles_at(keys, times),
-            loop.LoopState(row_at(old.checkpoints, stretch), memory=None),
+        end, (links, status) = scan_rows(
+            loop,
+            jax.random.wrap_key_data(words[times], impl=impl),
+            row_at(old.checkpoints, stretch),
             particles_at(rows, times),
             keep_link,
             num_rows=stop - first if length % span else None,
@@ -227,34 +244,3 @@ def _rows_in_a_stretch(length: int, state: FilterState) -> int:
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(link))
     most = max(math.isqrt(length), _SMALL_HISTORY // row_bytes)
     return math.ceil(length / math.ceil(length / most))
-
-
-def _across_missing_rows(
-    sampler: Sampler, pieces: Pieces, particles: Particles, rows: Rows
-) -> Sampler:
-    """Lets ``log_transition`` read a missing row's inputs, but not its observation."""
-    data_t = loop.blank_row(rows)
-    if sampler.log_transition is None or rows.observed is None:
-        return sampler
-    if not reads_row(sampler.log_transition, particles, data_t):
-        return sampler
-    # Then log_transition holds the likelihood, and a placeholder would tilt the draw.
-    tilts = reads(lambda x: pieces.model.log_weight(x, particles, data_t), particles)
-    if pieces.moves:
-        if tilts:
-            warn(
-                "model.log_weight reads previous, and log_transition reads data_t. With a "
-                "move, log_transition is called on missing rows too, so it must leave out "
-                "their observation: put the observed flags in data."
-            )
-        return sampler
-
-    # Without a move, the filter's own ancestors are always a right way across.
-    def may_draw(t: Array, step: Step) -> Array:
-        if tilts:
-            return row_at(rows.observed, t)
-        parents = particles_at(step.particles, step.parents)
-        defined = jnp.isfinite(jax.vmap(step.log_transition)(parents, step.states))
-        return row_at(rows.observed, t) | jnp.all(defined)
-
-    return sampler._replace(may_draw=may_draw)

@@ -1,6 +1,7 @@
 """Drawing paths backwards, a row at a time. Every smoother does it with this loop."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,18 +10,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxresample._ancestry.survivors import particles_at
+from jaxresample._checks.narrowing import warn
 from jaxresample._checks.returns import as_log_density
+from jaxresample._legacy import reads_of_missing_rows
 from jaxresample._numerics.log_weights import shifted
 from jaxresample._random.bits import Seed, threefry
-from jaxresample._smc.model import LogDensity
-from jaxresample._smc.pieces.progress import Progress
+from jaxresample._smc.model import LogDensity, Rows
 from jaxresample._smc.results import FilterState, StepInfo
-from jaxresample._smoothing.step import Diagnostics, Draw, Step, follow_parents, propose
+from jaxresample._smoothing.draws import (
+    Crossing,
+    Diagnostics,
+    Draw,
+    follow_parents,
+    propose,
+)
 from jaxresample._types import Data, Particle, Particles, Paths, PyTree, Row
 from jaxresample._xla.control import only_if
 from jaxresample._xla.indexing import take
 from jaxresample._xla.loops.threads import on_all_cores
-from jaxresample._xla.tracing import as_constant, reads
+from jaxresample._xla.progress import Progress
+from jaxresample._xla.tracing import as_constant
 
 
 class Link(NamedTuple):
@@ -49,7 +58,49 @@ class Sampler(NamedTuple):
     data: Data
     bounds: Array | None = None  # on log_transition, for each row
     # Whether ``draw`` may be used across row t. If not, paths follow their parents.
-    may_draw: Callable[[Array, Step], Array | bool] = lambda t, step: True
+    may_draw: Callable[[Array, Crossing], Array | bool] = lambda t, crossing: True
+
+    def across_missing_rows(
+        self,
+        rows: Rows,
+        particles: Particles,
+        log_weight: Callable[[Particles, Particles, Rows], Array] | None,
+        has_lineages: bool,
+    ) -> "Sampler":
+        """The one rule for a missing row, whose observation is only a placeholder.
+
+        The filter's own ancestors are a right way across, if it has lineages. A backward
+        draw gives more diverse paths, and is used wherever no placeholder can tilt it.
+        ``log_weight`` is the model's, if that is known.
+        """
+        if self.log_transition is None or rows.observed is None:
+            return self
+        one, row = row_at(particles, 0), replace(rows.blank(), observed=None)
+        reads = reads_of_missing_rows(
+            lambda data_t: _evaluate(self.log_transition, data_t, one, one),
+            None if log_weight is None else lambda x: log_weight(x, particles, row),
+            row.data,
+            particles,
+        )
+        if reads == "observation" and not has_lineages:
+            warn(
+                "log_transition may read the observation of a missing or masked row, and "
+                "after a move the filter's own ancestors are a biased way across. Use no "
+                "masks, put the observed flags in data, and have log_transition leave out "
+                "the observation where its flag is false."
+            )
+        # Flags in the data are the only right way after a move, and masks rule those out.
+        if reads == "nothing" or (not has_lineages and log_weight is not None):
+            return self
+
+        def may_draw(t: Array, crossing: Crossing) -> Array:
+            if reads == "observation":
+                return row_at(rows.observed, t)
+            parents = particles_at(crossing.particles, crossing.parents)
+            density = jax.vmap(crossing.log_transition)(parents, crossing.states)
+            return row_at(rows.observed, t) | jnp.all(jnp.isfinite(density))
+
+        return self._replace(may_draw=may_draw)
 
     def begin(self, last: Particles, log_weights: Array, count: int) -> Walk:
         """Draws the ends of ``count`` paths from the last population."""
@@ -86,7 +137,7 @@ class Sampler(NamedTuple):
 
     def _step_back(self, t: Array, walk: Walk, link: Link) -> Walk:
         parents = take(link.ancestors, walk.chosen).clip(0, len(link.ancestors) - 1)
-        step = Step(
+        crossing = Crossing(
             particles=link.particles,
             log_weights=shifted(link.log_weights).astype(float),
             states=walk.states,
@@ -96,9 +147,9 @@ class Sampler(NamedTuple):
         )
         seed = threefry(self.seed, t, 0)
         index, diagnostics = only_if(
-            self.may_draw(t, step),
-            lambda: self.draw(seed, step),
-            follow_parents(seed, step),
+            self.may_draw(t, crossing),
+            lambda: self.draw(seed, crossing),
+            follow_parents(seed, crossing),
         )
         return Walk(
             index,
@@ -123,12 +174,6 @@ def put_row(rows: PyTree, t: Array | int, row: PyTree) -> PyTree:
     return jax.tree.map(
         partial(lax.dynamic_update_index_in_dim, index=t, axis=0), rows, row
     )
-
-
-def reads_row(log_transition: LogDensity, particles: Particles, data_t: Row) -> bool:
-    """Whether ``log_transition`` does anything with its ``data_t``."""
-    one = row_at(particles, 0)
-    return reads(lambda row: _evaluate(log_transition, row, one, one), data_t)
 
 
 def _evaluate(

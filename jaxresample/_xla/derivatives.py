@@ -31,6 +31,31 @@ def zero_with_derivative(x: Array) -> Array:
     return _zero.bind(x)
 
 
+def _watched_jvp(
+    primals: list[Array], tangents: list[Array], *, notify: Callable[[], None], order: int
+) -> tuple[Array, Array]:
+    if order == 1:
+        notify()
+        return primals[0], tangents[0]
+    return _watched.bind(*primals, notify=notify, order=order - 1), tangents[0]
+
+
+_watched = Primitive("watched")
+_watched.def_impl(lambda x, **_: x)
+_watched.def_abstract_eval(lambda x, **_: x)
+mlir.register_lowering(_watched, lambda context, x, **_: [x])
+ad.primitive_jvps[_watched] = _watched_jvp
+batching.primitive_batchers[_watched] = lambda args, axes, **params: (
+    _watched.bind(*args, **params),
+    axes[0],
+)
+
+
+def watched(x: Array, notify: Callable[[], None], order: int = 1) -> Array:
+    """The same array. ``notify()`` runs if JAX traces a derivative of it of this order."""
+    return _watched.bind(x, notify=notify, order=order)
+
+
 def differentiated_as(twins: T, values: T) -> T:
     """A pytree of values, each with the derivatives of its twin in place of its own."""
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -46,3 +47,12 @@ def _tally(index: Array, size: int) -> Array:
         return write(counts, bin_, read(counts, bin_) + (bin_ < size).astype(jnp.int32))
 
     return for_each(len(index), count, jnp.zeros_like(index, jnp.int32, shape=size))
+
+
+@jax.jit
+def take_one(values: Array, index: Array) -> Array:
+    """``values[index, None]``, in a form that leaves the loop that reads it vectorised."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return lax.dynamic_slice_in_dim(values, index, 1, allow_negative_indices=False)
+    # To slice a split axis, XLA would put the whole array on every device.
+    return stored(take(values, index[None]))

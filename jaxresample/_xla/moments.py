@@ -1,23 +1,28 @@
 """Reductions of the log-weights, in the fewest passes on each platform."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxresample._xla.control import only_if
+from jaxresample._xla.control import indices, only_if, pad
 
 Moments = tuple[Array, Array, Array]
 
 # A GPU reduces rows of this length in one launch.
 _ROW = 256
+# The CPU reduces a shorter vector an entry at a time, unless it is folded first.
+_VECTORISED = 4096
 
 
 def moments(log_weights: Array) -> Moments:
     """The maximum, and the sums of ``w / max(w)`` and of its square. NaN reaches all."""
     if _is_on_mesh(log_weights):
         return _in_two_passes(log_weights)
-    return lax.platform_dependent(log_weights, cpu=_in_two_passes, default=_in_one_pass)
+    return lax.platform_dependent(log_weights, cpu=_on_cpu, default=_in_one_pass)
 
 
 def less(log_weights: Array, top: Array) -> Array:
@@ -54,6 +59,23 @@ def _in_two_passes(log_weights: Array) -> Moments:
     top = jnp.max(lax.stop_gradient(log_weights))
     weights = jnp.exp(less(log_weights, top))
     return top, jnp.sum(weights), jnp.sum(weights * weights)
+
+
+def _on_cpu(log_weights: Array) -> Moments:
+    """`_in_two_passes`, up to twice as fast."""
+    is_short = len(log_weights) < _VECTORISED
+
+    def folded(pair: Callable[[Array, Array], Array], values: Array) -> Array:
+        return functools.reduce(pair, values.reshape(8, -1)) if is_short else values
+
+    values = pad(log_weights, -jnp.inf) if is_short else log_weights
+    top = jnp.max(folded(jnp.maximum, lax.stop_gradient(values)))
+    weights = jnp.exp(less(values, top))
+    if len(values) > len(log_weights):
+        weights = jnp.where(indices(len(values)) < len(log_weights), weights, 0)
+    # Without the barrier, XLA squares each weight by a second exponential.
+    weights = lax.optimization_barrier(weights)
+    return top, jnp.sum(folded(jnp.add, weights)), jnp.sum(folded(jnp.add, weights**2))
 
 
 # On a GPU this takes two launches in place of five.

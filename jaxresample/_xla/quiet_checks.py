@@ -2,7 +2,7 @@
 
 ``checkify.debug_check`` declares an effect, which takes the caller's ``jit`` off JAX's
 fast dispatch and stops its export from serialising. JAX has no supported way round that,
-so this module, and no other, edits a jaxpr to undeclare the effect. Wherever that is not
+so this module edits a jaxpr to undeclare the effect. Wherever that is not
 known to be safe it makes the ordinary check, which reports the same.
 """
 
@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import checkify
-from jax.extend.core import ClosedJaxpr
 
 from jaxresample._xla.control import setting
+from jaxresample._xla.jaxprs import without_effects as _without_effects
 
 
 def check(holds: Array, message: str, start: Array | int) -> None:
@@ -70,11 +70,6 @@ def _check_without_effect(holds: Array, start: Array | int, message: str) -> Non
     (call,) = jax.make_jaxpr(_check_with_effect(message))(holds, start).eqns
     body = _without_effects(call.params["jaxpr"])
     call.primitive.bind(holds, start, **{**call.params, "jaxpr": body})
-
-
-@functools.lru_cache(maxsize=256)
-def _without_effects(closed: ClosedJaxpr) -> ClosedJaxpr:
-    return closed.replace(jaxpr=closed.jaxpr.replace(effects=frozenset()))
 
 
 @functools.cache

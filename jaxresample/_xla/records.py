@@ -1,6 +1,7 @@
 """Result types that can cross the boundary of an exported function."""
 
 import dataclasses
+import sys
 from typing import TypeVar, dataclass_transform
 
 import jax
@@ -29,3 +30,14 @@ def record(cls: T) -> T:
         deserialize_auxdata=lambda _: (),
     )
     return cls
+
+
+def publish(module: str) -> None:
+    """Gives each class of ours that a public module imports its name in that module.
+
+    Pickles and messages then name no file of ours, so the files are free to move.
+    """
+    for name, value in vars(sys.modules[module]).items():
+        home = value.__module__ if isinstance(value, type) else ""
+        if home.startswith("jaxresample.") and "._" in home:
+            value.__module__, value.__qualname__ = module, name

@@ -12,12 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.stages import Compiled, Wrapped
 
 from jaxresample._types import Numbers, PyTree
 from jaxresample._xla.control import setting
-from jaxresample._xla.fingerprint import MAX_BYTES, NoFingerprint, fingerprint
+from jaxresample._xla.jaxprs import (
+    NoFingerprint,
+    Traced,
+    fingerprint,
+    trace,
+    with_own_arrays,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -37,15 +42,13 @@ def plain_call(function: Callable[..., T], *args: PyTree) -> T:
     if setting("disable_jit") or setting("debug_nans"):
         # Finished now, it cannot read a NumPy buffer later.
         return jax.block_until_ready(function(*args))
-    # The lambda is new each time, so JAX cannot answer from its cache of traces.
-    traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    traced = trace(function, *args)
     # A program runs after its call has returned, when a NumPy buffer may have changed.
     inputs = [
         x.copy() if isinstance(x, np.ndarray) else x
-        for x in (*traced.consts, *jax.tree.leaves(args))
+        for x in (*traced.constants, *jax.tree.leaves(args))
     ]
-    outputs = _program(traced.jaxpr, inputs)(*inputs)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return traced.unflatten(_program(traced, inputs)(*inputs))
 
 
 def traced_once(function: Callable[P, T]) -> Callable[P, T]:
@@ -82,13 +85,13 @@ def _programs() -> _Programs:
     return _Programs()
 
 
-def _program(jaxpr: Jaxpr, inputs: list[Numbers]) -> Compiled | Wrapped:
-    """A function from the jaxpr's constants and arguments to its outputs."""
-    count = len(jaxpr.constvars)
+def _program(traced: Traced, inputs: list[Numbers]) -> Compiled | Wrapped:
+    """A function from the trace's constants and arguments to its outputs."""
+    jaxpr, count = traced.jaxpr, len(traced.constants)
 
     @jax.jit
     def run(*inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(_with_own_arrays(jaxpr), inputs[:count], *inputs[count:])
+        return jax.core.eval_jaxpr(with_own_arrays(jaxpr), inputs[:count], *inputs[count:])
 
     # grad and vmap apply the rules of this very trace, which a fingerprint cannot compare.
     mapped = any(type(effect).__name__ == "NamedAxisEffect" for effect in jaxpr.effects)
@@ -105,40 +108,3 @@ def _program(jaxpr: Jaxpr, inputs: list[Numbers]) -> Compiled | Wrapped:
 def _devices_in_use() -> Hashable:
     """The mesh of ``jax.set_mesh``. ``get_mesh`` refuses under ``grad`` or ``vmap``."""
     return None if jax.sharding.get_abstract_mesh().empty else jnp.zeros(()).sharding
-
-
-def _with_own_arrays(jaxpr: Jaxpr) -> Jaxpr:
-    """The same jaxpr, with copies of the arrays that the user's jitted functions hold.
-
-    In JAX 0.12 a compiled program keeps those arrays, and reads them on each run.
-    """
-
-    def in_equation(eqn: JaxprEqn) -> JaxprEqn:
-        params = {
-            name: jax.tree.map(in_parameter, value)
-            for name, value in eqn.params.items()
-            if any(jaxprs_in_params({name: value}))
-        }
-        same = all(value == eqn.params[name] for name, value in params.items())
-        return eqn if same else eqn.replace(params=eqn.params | params)
-
-    def in_parameter(inner: Jaxpr | ClosedJaxpr) -> Jaxpr | ClosedJaxpr:
-        if not isinstance(inner, ClosedJaxpr):
-            return _with_own_arrays(inner) if isinstance(inner, Jaxpr) else inner
-        body = _with_own_arrays(inner.jaxpr)
-        same = body is inner.jaxpr and not inner.consts
-        return inner if same else ClosedJaxpr(body, list(map(_copy_constant, inner.consts)))
-
-    eqns = list(map(in_equation, jaxpr.eqns))
-    # An untouched kernel keeps its identity, by which JAX lowers it only once.
-    return jaxpr if eqns == jaxpr.eqns else jaxpr.replace(eqns=eqns)
-
-
-def _copy_constant(constant: T) -> T:
-    if isinstance(constant, np.ndarray):
-        return constant.copy()
-    # A program with a larger array is not kept.
-    if isinstance(constant, Array) and constant.nbytes <= MAX_BYTES:
-        with jax.core.eval_context():
-            return jax.device_put(constant, may_alias=False)
-    return constant

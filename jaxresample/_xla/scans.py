@@ -1,19 +1,18 @@
 """Sums and scans of integers, which are the same in any order of work."""
 
 import functools
-import itertools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._xla.control import pad
+from jaxresample._xla.control import indices, pad
 from jaxresample._xla.fusion import stored
 from jaxresample._xla.loops.serial import for_each, read, scalar_loops, write
 
 # Longer rows take the loop past the size that XLA compiles as a single function.
-_ROW = 4
+_ROW = 8
 # XLA scans rows of up to this length in one kernel of a GPU.
 _RADIX = 16
 
@@ -58,9 +57,19 @@ def _reduce(
 @jax.jit
 def _tree_prefix_sum(values: Array) -> Array:
     size = len(values)
-    if size <= _RADIX**2:
-        earlier = jnp.tri(size, dtype=bool)
-        return jnp.sum(jnp.where(earlier, values, 0), axis=1, dtype=values.dtype)
+    if size <= _RADIX**3:
+        # So few values can afford long rows, in which each sum is added up afresh.
+        width = min(size, _RADIX**2) or 1
+        rows = jnp.pad(values, (0, -size % width)).reshape(-1, 1, width)
+        up_to = jnp.tri(width, dtype=bool)[None]
+        sums = jnp.sum(jnp.where(up_to, rows, 0), axis=2, dtype=values.dtype)
+        totals, count = sums[:, -1:], len(sums)
+        # This is lax.cumsum, whose form for a GPU aborts the CPU's compiler on JAX 0.12.
+        window, margins = (count, 1), ((count - 1, 0), (0, 0))
+        so_far = lax.reduce_window(
+            totals, totals.dtype.type(0), lax.add, window, padding=margins
+        )
+        return (so_far - totals + sums).ravel()[:size]
     rows = jnp.pad(values, (0, -size % _RADIX)).reshape(-1, _RADIX)
     totals = jnp.sum(rows, axis=1, dtype=values.dtype)
     before = _tree_prefix_sum(totals) - totals
@@ -72,10 +81,10 @@ def _tree_prefix_sum(values: Array) -> Array:
 def _serial_prefix_sum(values: Array) -> Array:
     def next_row(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         carry, rows = state
-        _, *sums = itertools.accumulate(rows[at], initial=carry)
-        rows = lax.dynamic_update_index_in_dim(rows, jnp.stack(sums), at, 0)
+        terms = (jnp.where(indices(_ROW) >= k, x, 0) for k, x in enumerate(read(rows, at)))
+        rows = write(rows, at, sum(terms, carry))
         # Read back from the new rows: a read of the old ones makes XLA copy them all.
-        return rows[at][-1], rows
+        return read(rows, at)[-1], rows
 
     # Without the barrier the values would be computed in short rows too, which is slower.
     rows = lax.optimization_barrier(pad(values)).reshape(-1, _ROW)

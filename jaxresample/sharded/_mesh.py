@@ -22,6 +22,7 @@ from jaxresample._schemes import strata
 from jaxresample._schemes.types import Scheme
 from jaxresample._types import Key, Particles, PyTree
 from jaxresample._xla.explicit import is_explicit
+from jaxresample._xla.jaxprs import trace
 from jaxresample.sharded._exchange import add_up, fetch
 from jaxresample.sharded._opaque import linear, unchecked
 from jaxresample.sharded._strata import local_ancestors
@@ -173,6 +174,5 @@ def _closes_over_explicit(
 
     with use_abstract_mesh(AbstractMesh((), ())):
         shapes = jax.tree.map(off_mesh, args)
-        # The lambda is new each time, which keeps stale closures out of JAX's cache.
-        traced = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
-    return any(map(is_explicit, traced.consts))
+        traced = trace(function, *shapes)
+    return any(map(is_explicit, traced.constants))

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxresample._numerics.fixed_point import coarse_total, quantise
-from jaxresample._numerics.log_weights import peak, relative_weights
+from jaxresample._numerics.fixed_point import quantise, weights_and_total
+from jaxresample._numerics.log_weights import peak
 from jaxresample._schemes.strata import Rule, points_below
 from jaxresample._xla.control import indices, kernel, varying_like
 from jaxresample._xla.indexing import add_at, take
@@ -21,9 +21,8 @@ def local_ancestors(
 ) -> Array:
     """This device's part of the ancestors that one device would draw."""
     size, devices = len(log_weights), lax.axis_size(axis_name)
-    weights = relative_weights(log_weights, lax.pmax(peak(log_weights), axis_name))
-    coarse = lax.psum(coarse_total(weights), axis_name)
-    cumulative = prefix_sum(quantise(weights, coarse))
+    weights, coarse = weights_and_total(log_weights, lax.pmax(peak(log_weights), axis_name))
+    cumulative = prefix_sum(quantise(weights, lax.psum(coarse, axis_name)))
     totals = lax.all_gather(cumulative[-1], axis_name)
     before = jnp.sum(jnp.where(indices(devices) < lax.axis_index(axis_name), totals, 0))
     offsets = rule(_first_key(key, axis_name))

@@ -1,7 +1,14 @@
 """Values for ``summary=``: means, quantiles, error bars from one run, and a fixed lag."""
 
-from jaxresample._smc.pieces.trackers import Generation, Tracker
+# The trackers' states are imported for `publish`, which gives them the names in pickles.
+# ruff: noqa: F401
+
+from jaxresample._smc.trackers import Generation, Tracker
+from jaxresample._xla.records import publish
+from jaxresample.summaries._errors import LikelihoodVariance as _LikelihoodVariance
 from jaxresample.summaries._errors import log_likelihood_error, standard_error
+from jaxresample.summaries._families import Families as _Families
+from jaxresample.summaries._lag import Window as _Window
 from jaxresample.summaries._lag import fixed_lag
 from jaxresample.summaries._statistics import mean, quantiles
 
@@ -14,3 +21,5 @@ __all__ = [
     "quantiles",
     "standard_error",
 ]
+
+publish(__name__)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxresample._ancestry.survivors import particles_at, replace_dead
 from jaxresample._checks.inputs import as_size
 from jaxresample._checks.narrowing import warn
-from jaxresample._smc.pieces.trackers import (
+from jaxresample._smc.trackers import (
     Generation,
     Memory,
     Summary,

@@ -1,28 +1,24 @@
 """The weighted mean and quantiles of one population."""
 
-from typing import Protocol
-
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._ancestry.survivors import replace_dead
-from jaxresample._checks.inputs import as_log_weights, as_numbers, is_given
+from jaxresample._checks.inputs import as_numbers, is_given
 from jaxresample._checks.require import require
-from jaxresample._numerics.log_weights import any_nan, normalised, shifted
-from jaxresample._smc.pieces.trackers import SummaryFunction
-from jaxresample._types import Particle, Particles, PyTree
+from jaxresample._smc.trackers import SummaryFunction
+from jaxresample._types import Particles, PyTree
 from jaxresample._xla.derivatives import detached
-
-
-class Statistic(Protocol):
-    def __call__(self, particle: Particle, /) -> PyTree:
-        """A pytree of numbers."""
+from jaxresample.summaries._averages import average
+from jaxresample.summaries._selection import weighted_quantiles
+from jaxresample.summaries._values import Statistic, as_population, values_of
 
 
 def mean(function: Statistic | None = None) -> SummaryFunction:
     """The weighted mean of the particles, or of a function of them.
+
+    A particle whose weight is zero, or underflows, takes no part. Log-weights that define
+    no distribution are refused in a plain call, and give NaN under ``jit``.
 
     Args:
         function: Maps one particle to a pytree of numbers; by default, to itself. The mean
@@ -39,10 +35,9 @@ def mean(function: Statistic | None = None) -> SummaryFunction:
     is_given(function, "function", "particle")
 
     def weighted_mean(particles: Particles, log_weights: Array) -> PyTree:
-        log_weights = as_log_weights(log_weights)[0]
-        weights = jnp.exp(normalised(log_weights))
-        values = values_of(function, particles, log_weights)
-        return jax.tree.map(lambda leaf: average(leaf, weights), values)
+        particles, weights = as_population(particles, log_weights)
+        matrices, unpack = values_of(function, particles, weights)
+        return unpack([average(matrix, weights) for matrix in matrices])
 
     return weighted_mean
 
@@ -51,7 +46,9 @@ def quantiles(levels: ArrayLike, function: Statistic | None = None) -> SummaryFu
     """The least value at which the weight so far reaches each level.
 
     This is NumPy's ``method="inverted_cdf"``. Each quantile is the value of a live
-    particle, so integers stay whole. Quantiles are constants to ``jax.grad``.
+    particle, so integers stay whole. Quantiles are constants to ``jax.grad``. The
+    log-weights are read as by `mean`. Where that gives NaN for them, integers get the least
+    value of their dtype.
 
     Args:
         levels: A number or a vector of numbers, from 0 to 1.
@@ -75,60 +72,15 @@ def quantiles(levels: ArrayLike, function: Statistic | None = None) -> SummaryFu
         "levels[{index}] must be between 0 and 1. Divide a percentage by 100.",
     )
 
-    def weighted_quantiles(particles: Particles, log_weights: Array) -> PyTree:
-        particles, log_weights = detached((particles, as_log_weights(log_weights)[0]))
-        values = detached(values_of(function, particles, log_weights))
-        wanted = jnp.asarray(shares, log_weights.dtype)
-        return jax.tree.map(lambda leaf: _quantiles(leaf, log_weights, wanted), values)
-
-    return weighted_quantiles
-
-
-def values_of(
-    function: Statistic | None, particles: Particles, log_weights: Array
-) -> Particles:
-    """The function of each particle. A dead one gets the value of a live one."""
-    living = replace_dead(jax.tree.map(jnp.asarray, particles), log_weights)
-    values = living if function is None else jax.vmap(function)(living)
-    for path, leaf in jax.tree.leaves_with_path(values):
-        if not (jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool):
+    def at_levels(particles: Particles, log_weights: Array) -> PyTree:
+        particles, weights = detached(as_population(particles, log_weights))
+        matrices, unpack = values_of(function, particles, weights)
+        if any(map(jnp.iscomplexobj, matrices)):
             raise TypeError(
-                f"Only numbers can be summarised, but value{jax.tree_util.keystr(path)} is "
-                f"{leaf.dtype}. Pass a function that picks the numbers out of a particle."
+                "Complex values have no quantiles. Pass a function such as abs."
             )
-    return values
+        wanted = jnp.asarray(shares, weights.dtype).ravel()
+        found = [weighted_quantiles(matrix, weights, wanted) for matrix in matrices]
+        return unpack(found if shares.ndim else [rows[0] for rows in found])
 
-
-def as_floats(values: Array, weights: Array) -> Array:
-    """The values in a real or complex dtype that is as precise as the weights'."""
-    with jax.numpy_dtype_promotion("standard"):
-        return values.astype(jnp.result_type(values, weights))
-
-
-def average(values: Array, weights: Array) -> Array:
-    """The mean along the first axis, by weights that sum to 1."""
-    values = as_floats(values, weights)
-    # By default a GPU or a TPU would round the factors to fewer bits.
-    return jnp.tensordot(weights.astype(values.dtype), values, 1, precision="highest")
-
-
-@jax.jit
-def _quantiles(values: Array, log_weights: Array, levels: Array) -> Array:
-    if jnp.iscomplexobj(values):
-        raise TypeError("Complex values have no quantiles. Pass a function such as abs.")
-    # With the largest weight at 1, equal weights add up exactly.
-    weights = jnp.exp(shifted(log_weights))
-
-    def of_column(column: Array) -> Array:
-        ordered, its_weights = lax.sort((column, weights), num_keys=1, is_stable=False)
-        so_far = jnp.cumsum(its_weights)
-        # A level such as 0.1 may have been rounded up, past the particle that reaches it.
-        wanted = levels * so_far[-1] * (1 - 2 * jnp.finfo(weights.dtype).eps)
-        places = jnp.searchsorted(so_far, wanted, method="compare_all")
-        found = ordered[jnp.where(levels < 1, places, len(column) - 1)]
-        if not jnp.issubdtype(column.dtype, jnp.floating):
-            return found
-        return found + any_nan(column) + any_nan(log_weights).astype(column.dtype)
-
-    columns = values.reshape(len(values), -1)
-    return jax.vmap(of_column, 1, -1)(columns).reshape(levels.shape + values.shape[1:])
+    return at_levels

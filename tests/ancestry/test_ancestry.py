@@ -43,6 +43,7 @@ def test_conversions_match_numpy(size, num_samples, data):
 
 
 @every_method
+@pytest.mark.long
 def test_permute_matches_its_pseudocode_for_every_ancestry_of_five(method):
     rows = np.array(list(itertools.product(range(5), repeat=5)), np.int32)
     permuted = jax.jit(jax.vmap(partial(jr.permute, method=method)))(rows)
@@ -64,6 +65,7 @@ def test_permute_keeps_the_counts_and_each_survivors_slot(method, shift, changes
 
 
 @every_method
+@pytest.mark.long
 def test_permute_finishes_a_long_shifted_ancestry(method):
     # A quadratic method would need some 10^11 steps for either.
     size = 2**19
@@ -120,6 +122,7 @@ def test_copy_in_place_reaches_every_slot(size):
     assert_array_equal(jr.copy_in_place(x, ancestors), x[ancestors])
 
 
+@pytest.mark.optimised
 def test_copy_in_place_needs_no_second_buffer():
     def scratch(copy):
         particles = {"x": jax.ShapeDtypeStruct((100_003, 16), np.float32)}

@@ -45,6 +45,7 @@ def test_each_leaf_moves_along_its_own_axis(copy):
         pytest.param(201, 3, jnp.float32, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.optimised
 def test_in_place_a_cache_is_never_held_twice(size, axis, dtype):
     shape, ancestors = [6, 131, 16], permuted(size)
     shape.insert(axis, size)
@@ -57,6 +58,17 @@ def test_in_place_a_cache_is_never_held_twice(size, axis, dtype):
     new = np.asarray(program(jnp.array(cache), ancestors))
     assert new.tobytes() == cache.take(ancestors, axis).tobytes()
     copy.trace(cache, ancestors).lower(lowering_platforms=("cuda", "tpu"))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("size", [5, 131])
+def test_in_place_leaves_with_unlike_numbers_of_blocks_are_all_copied_whole(size):
+    shapes = [(size,), (size, 0), (size, 300), (size, 3, 17)]
+    leaves = [np.float32(RNG.normal(size=shape)) for shape in shapes]
+    leaves.append(leaves[2].astype(jnp.bfloat16))
+    ancestors = permuted(size)
+    for new, old in zip(jr.copy_in_place(leaves, ancestors), leaves, strict=True):
+        assert np.asarray(new).tobytes() == old[ancestors].tobytes()
 
 
 @pytest.mark.long

@@ -9,6 +9,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_array_equal
 
 import jaxresample as jr
+from tests.support.programs import as_on_a_gpu
 
 KEY = jax.random.key(0)
 # Zero weights at the end push the cumulative offspring to M before the last particle.
@@ -33,25 +34,14 @@ def draws(log_weights):
     return [scheme(KEY, log_weights) for scheme in schemes]
 
 
-@pytest.fixture(params=["cpu", "default"])
-def branch(request):
-    with pytest.MonkeyPatch.context() as patch:
-        if request.param == "default":
-            patch.setattr(
-                jax.lax, "platform_dependent", lambda *args, default, **_: default(*args)
-            )
-        jax.clear_caches()
-        yield
-    jax.clear_caches()
-
-
 @pytest.mark.slow
+@pytest.mark.parametrize("compiled", [jax.jit, as_on_a_gpu], ids=["cpu", "gpu"])
 @pytest.mark.parametrize(
     ("function", "argument"),
     [(conversions, ANCESTORS), (draws, LOG_WEIGHTS)],
     ids=["conversions", "draws"],
 )
-def test_all_checks_are_silent(branch, function, argument):
-    error, result = jax.jit(checkify.checkify(function, checkify.all_checks))(argument)
+def test_all_checks_are_silent(compiled, function, argument):
+    error, result = compiled(checkify.checkify(function, checkify.all_checks))(argument)
     assert error.get() is None
     assert_array_equal(result, jax.jit(function)(argument))

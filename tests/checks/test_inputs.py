@@ -16,9 +16,10 @@ from tests.support.schemes import (
     N,
     assert_valid,
     eager,
+    every_loop_slow_except,
     every_scheme,
-    every_scheme_slow_except,
     keys,
+    some_schemes,
 )
 
 KEY = jax.random.key(0)
@@ -82,7 +83,7 @@ def test_concrete_weights_that_define_no_law_are_refused(scheme, case):
         jax.jit(lambda key: scheme(key, values))(KEY)
 
 
-@every_scheme_slow_except("systematic", "rejection-bound")
+@some_schemes("systematic", slow=["rejection-bound", "metropolis", "soft", "chopthin"])
 def test_checkify_reports_the_same_messages(scheme):
     checked = jax.jit(checkify.checkify(lambda log_weights: scheme(KEY, log_weights)))
     error, ancestors = checked(LOG_WEIGHTS)
@@ -165,8 +166,8 @@ def test_every_word_of_any_kind_of_key_counts(impl, legacy):
     assert len(draws) == len(words) + 1
 
 
-@every_scheme_slow_except("systematic")
-def test_every_scheme_takes_another_kind_of_key(scheme):
+@every_loop_slow_except("systematic")
+def test_a_scheme_takes_another_kind_of_key(scheme):
     assert_valid(scheme(jax.random.key(0, impl="rbg"), LOG_WEIGHTS), LOG_WEIGHTS)
 
 

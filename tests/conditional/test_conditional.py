@@ -49,6 +49,7 @@ def ancestors_from_the_weights():
 
 @every_name
 @pytest.mark.parametrize("slot", [0, 3])
+@pytest.mark.long
 def test_an_ancestor_drawn_from_the_weights_gives_back_the_joint_law(name, slot):
     ancestors = draws(name, log(WEIGHTS), slot, ancestors_from_the_weights())
     assert_law(ancestors, joint_law(name))

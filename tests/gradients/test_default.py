@@ -154,7 +154,10 @@ def test_a_discrete_transition_gets_its_gradient_from_a_score_term():
             log_p = jnp.log(jnp.where(heads, p, 1 - p))
             return norm.logpdf(y, heads.astype(float)) + log_p - lax.stop_gradient(log_p)
 
-        model = jr.Model(lambda key: False, lambda key, *_: bernoulli(key, p), log_weight)
+        def propagate(key, *_):
+            return bernoulli(key, lax.stop_gradient(p))
+
+        model = jr.Model(lambda key: False, propagate, log_weight)
         return jr.particle_filter(key, model, Y, 10_000).log_likelihood
 
     heads, tails = np.exp(-0.5 * (Y - 1) ** 2), np.exp(-0.5 * Y**2)

@@ -212,6 +212,7 @@ def test_it_changes_no_value_and_adds_no_work_without_a_derivative():
 
 
 @slow
+@pytest.mark.optimised
 def test_forward_mode_needs_no_memory_for_each_row_and_particle():
     estimate = partial(log_likelihood, ys=np.zeros(1000, np.float32), size=10_000)
     program = jax.jit(jax.jacfwd(estimate)).lower(THETA, KEY).compile()

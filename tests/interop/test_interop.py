@@ -155,6 +155,7 @@ def test_cuthbert_sizes_must_agree():
 
 
 @pytest.mark.parametrize("particles_dim", [0, 1, -1])
+@pytest.mark.long
 def test_tfp_resamples_each_batch_member_along_the_particle_axis(particles_dim):
     log_probs = np.random.default_rng(0).normal(size=(2, 3, 4)).astype(np.float32)
     ancestors = interop.for_tfp(best)(

@@ -142,6 +142,7 @@ def test_leading_and_trailing_bits_of_neighbouring_uniforms_are_independent():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_xla_compiles_each_scalar_loop_as_one_function():
     def every_loop(sums, points, flags):
         counts = prefix_sum(histogram(search(sums, points), len(sums)))

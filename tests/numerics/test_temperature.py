@@ -122,7 +122,7 @@ def test_x64_gives_the_dtype_that_a_loop_carries():
         assert jr.next_temperature(np.float32(SHAPE), jnp.float64(0)).dtype == np.float64
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_tempering_in_a_while_loop_gives_a_conjugate_models_evidence():
     """The mean of 200 estimates, to 4.5 standard errors: 1e-5 false alarms.
 

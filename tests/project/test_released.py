@@ -9,6 +9,8 @@ import inspect
 import operator
 import pickle
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -28,7 +30,7 @@ from tests.support.state_space import (
 )
 
 DATA = Path(__file__).parents[1] / "data"
-RELEASES = ["0_1_0", "0_2_0", "0_3_0"]
+RELEASES = ["0_1_0", "0_2_0", "0_3_0", "0_4_0"]
 
 
 def interface(release):
@@ -49,7 +51,7 @@ def load(release):
 
 
 # The newest release's manual is today's, which test_docs.py runs.
-MANUAL = manual("0_1_0") | manual("0_2_0")
+MANUAL = manual("0_1_0") | manual("0_2_0") | manual("0_3_0")
 
 
 def parts(value):
@@ -58,6 +60,8 @@ def parts(value):
         return [f"{member.name}={member.value}" for member in value]
     if dataclasses.is_dataclass(value):
         return [field.name for field in dataclasses.fields(value)]
+    if getattr(value, "__module__", None) == "jaxresample.typing":
+        value = value.__call__
     if inspect.isclass(value):
         return list(value._fields)
     plain = [
@@ -80,6 +84,11 @@ def test_a_released_name_keeps_its_interface(release):
     for name, listed in interface(release).items():
         value, released = operator.attrgetter(name)(jr), re.findall(r"[^, ]+", listed)
         now = [part for part in parts(value) if part]
+        # None now stands for the same default.
+        now = [
+            "ess_threshold=0.5" if part == "ess_threshold=None" else part for part in now
+        ]
+        released = [part.replace("threshold=None", "threshold=0.5") for part in released]
         assert now[: len(released)] == released, name
         added = now[len(released) :]
         # A tuple can be unpacked, so it gains nothing. A function may gain options.
@@ -103,7 +112,7 @@ def test_stored_results_open_whole(release):
     stored = load(release)
     kinds = jr.FilterState, jr.StepInfo, jr.FilterResult, jr.History, jr.Resampled
     kinds += jr.Weighted, jr.Status
-    if release == "0_3_0":
+    if release >= "0_3_0":
         kinds += (
             jr.FilterState,
             MovedHistory,
@@ -111,6 +120,8 @@ def test_stored_results_open_whole(release):
             MovedPaddedHistory,
             jr.Smoothed,
         )
+    if release >= "0_4_0":
+        kinds += jr.block.Result, jr.pmmh.Chains, jr.Pooled, jr.Diagnosis
     assert tuple(type(value) for value in stored.values()) == kinds
     result, exact = stored["result"], kalman(Y[:5])
     assert_allclose(result.increments, exact.increments, atol=0.15)
@@ -130,15 +141,47 @@ def test_a_stored_state_continues(stored, step):
 
 
 def test_exported_results_keep_their_names(stored):
-    records = [value for value in stored.values() if isinstance(value, tuple)]
+    records = [value for value in list(stored.values())[:7] if isinstance(value, tuple)]
     exported = bytes(jax.export.export(jax.jit(lambda x: x))(records).serialize())
     names = [type(record).__name__ for record in records] + ["_Carry"]
     assert np.all([f"jaxresample.{name}".encode() in exported for name in names])
 
 
+@pytest.mark.parametrize("release", RELEASES[2:])
+def test_a_stored_export_takes_and_gives_todays_types(release):
+    stored = {k: v for k, v in load(release).items() if not isinstance(v, jr.Status)}
+    data = bytearray((DATA / f"exported_{release}.bin").read_bytes())
+    exported = jax.export.deserialize(data)
+    assert exported.out_tree == jax.tree.structure(stored)
+    jax.tree.map(assert_array_equal, exported.call(stored), stored)
+
+
+def test_a_stored_export_of_a_generation_gains_the_newer_fields():
+    """It is the identity, exported for these arguments."""
+    data = bytearray((DATA / "generation_0_3_0.bin").read_bytes())
+    x, ancestors = np.float32([1, 2, 3]), np.int32([0, 0, 2])
+    given = jr.summaries.Generation(KEY, x[0], True, True, ancestors, x, -x, 2 * x, -2 * x)
+    found = jax.export.deserialize(data).call(given)
+    assert found.quasi is None
+    assert_array_equal(found.log_weights, -2 * x)
+
+
 @pytest.mark.long
-def test_a_stored_tracker_continues():
-    state, mean = load("0_3_0")["tracked"], jr.summaries.mean()
+def test_stored_options_open_in_a_new_process():
+    program = "import pickle, sys; print(*pickle.load(sys.stdin.buffer))"
+    data = (DATA / "options_0_3_0.pickle").read_bytes()
+    done = subprocess.run([sys.executable, "-c", program], input=data, capture_output=True)
+    stored = pickle.loads(data)
+    assert done.stdout.decode().split() == list(stored), done.stderr
+    kinds = jr.Model, jr.BatchedModel, jr.summaries.Tracker, jr.summaries.Generation
+    assert tuple(map(type, stored.values()))[:5] == (*kinds, jr.Filter)
+    assert jr.smooth in stored["functions"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("release", RELEASES[2:])
+def test_a_stored_tracker_continues(release):
+    state, mean = load(release)["tracked"], jr.summaries.mean()
     errors = [jr.summaries.log_likelihood_error(), jr.summaries.standard_error()]
     summary = [*errors, jr.summaries.fixed_lag(2, mean)]
     step = jr.make_filter(linear_model(), 2000, summary=summary).step
@@ -161,6 +204,24 @@ def test_stored_smoothers_keep_what_they_knew():
     exported = bytes(jax.export.export(jax.jit(lambda x: x))(records).serialize())
     names = ["TrackedCarry", "LikelihoodVariance", "Families", "Window", "Smoothed"]
     assert [name for name in names if f"jaxresample.{name}".encode() not in exported] == []
+
+
+def test_stored_checks_of_a_run_still_read():
+    stored = load("0_4_0")
+    assert "healthy" in str(stored["diagnosis"])
+    assert jr.diagnose(stored["blocks"]).ok
+    exact = kalman(Y[:5]).log_likelihood
+    assert_allclose(stored["blocks"].log_likelihood, 2 * exact, atol=0.4)
+    assert_allclose(stored["pooled"].log_likelihood, exact, atol=0.1)
+
+
+@pytest.mark.long
+def test_stored_chains_go_on():
+    """They have a flat likelihood, and a standard normal prior."""
+    state = load("0_4_0")["chains"].state
+    chains = jr.pmmh.sample(KEY, lambda x: -(x**2) / 2, lambda key, x: 0.0, state)
+    assert_array_equal(chains.state.num_steps, state.num_steps + 1000)
+    assert_allclose(chains.parameters.std(), 1, atol=0.15)
 
 
 @pytest.mark.peers

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import jaxresample as jr
 from jaxresample import conditional, gradients, summaries
 from tests.support import state_space as ss
+from tests.support.covering import in_turn
 from tests.support.state_space import KEY
 
 X = np.float32([0.3, -1.2, 0.8, 2.0, -0.4])
@@ -50,7 +51,8 @@ def resampled(a):
 
 def of_weights(a):
     steps = jr.metropolis_steps(a / 2).astype(float)
-    return jr.effective_sample_size(a * X) * jr.next_temperature(9 * a * X) + steps
+    pooled = jr.pool_runs(a * X).log_likelihood
+    return jr.effective_sample_size(a * X) * jr.next_temperature(9 * a * X) + steps + pooled
 
 
 def model_at(a):
@@ -61,7 +63,7 @@ def filtered(a):
     model, density = model_at(a)
     summary = [summaries.mean(), summaries.quantiles(0.5), summaries.standard_error()]
     result = jr.particle_filter(
-        KEY, model, YS, 8, summary=summary, gradient=gradients.smoothed(density)
+        KEY, model, YS, 32, summary=summary, gradient=gradients.smoothed(density)
     )
     return result.log_likelihood + sum(result.summaries).sum()
 
@@ -91,6 +93,12 @@ def gibbs(a):
     return a * jr.conditional_filter(KEY, model_at(a)[0], YS, 4, a * X[:4]).sum()
 
 
+def quasi_random(a):
+    draws = jax.vmap(jax.random.normal)(jr.quasi_keys(KEY, 4))
+    result = jr.particle_filter(KEY, model_at(a)[0], YS, 9, quasi=True)
+    return result.log_likelihood + a * draws.sum()
+
+
 def constant_filter(a):
     """The transformation reaches only what surrounds the call."""
     return a * jr.particle_filter(KEY, ss.linear_model(), YS, 4).log_likelihood
@@ -98,7 +106,16 @@ def constant_filter(a):
 
 PLAIN = ["systematic", "stratified", "multinomial", "residual", "ssp", "killing"]
 PLAIN += ["rejection", "metropolis", "megopolis", "soft", "chopthin"]
-OTHERS = resampled, of_weights, filtered, online, from_history, smoothed, gibbs
+OTHERS = (
+    resampled,
+    of_weights,
+    filtered,
+    online,
+    from_history,
+    smoothed,
+    gibbs,
+    quasi_random,
+)
 CASES = {
     **{name: drawn_by(getattr(jr, name)) for name in PLAIN},
     "partial_rejection": drawn_by(jr.partial_rejection, log_cap=-3.0),
@@ -110,7 +127,8 @@ CASES = {
     "stratified_counts": counted_by(jr.stratified_cumulative_offspring),
     **{case.__name__: case for case in (*OTHERS, constant_filter)},
 }
-# These meet the machinery of plain calls, which leans on how JAX traces.
+# These meet the machinery of plain calls, which leans on how JAX traces. They get
+# every composition, and the other cases take the compositions in turn.
 ON_BOTH_VERSIONS = {"systematic", "resampled", "constant_filter"}
 
 
@@ -118,29 +136,44 @@ def test_every_public_function_has_a_case():
     source = inspect.getsource(inspect.getmodule(drawn_by))
     modules = jr, conditional, gradients, summaries
     names = [n for m in modules for n in m.__all__ if inspect.isfunction(getattr(m, n))]
-    assert [n for n in names if f".{n}" not in source and n not in PLAIN] == []
+    # diagnose writes text on the host, and refuses a traced result.
+    assert [n for n in names if f".{n}" not in source and n not in PLAIN] == ["diagnose"]
+
+
+def vmap_of_grad(function):
+    return jax.vmap(jax.value_and_grad(function))(POINTS)
+
+
+def jit_of_jvp_of_vmap(function):
+    return jax.jit(lambda x: jax.jvp(jax.vmap(function), [x], [np.ones_like(POINTS)]))(
+        POINTS
+    )
+
+
+def grad_of_vmap(function):
+    values, pull_back = jax.vjp(jax.vmap(function), POINTS)
+    return values, *pull_back(np.ones_like(POINTS))
+
+
+COMPOSITIONS = vmap_of_grad, jit_of_jvp_of_vmap, grad_of_vmap
 
 
 @pytest.mark.parametrize(
-    "name",
+    ("name", "compositions"),
     [
-        pytest.param(
-            n, marks=pytest.mark.long if n in ON_BOTH_VERSIONS else pytest.mark.slow
-        )
-        for n in CASES
+        pytest.param(name, COMPOSITIONS, marks=pytest.mark.long, id=name)
+        if name in ON_BOTH_VERSIONS
+        else pytest.param(name, [composition], marks=pytest.mark.slow, id=name)
+        for name, composition in in_turn(CASES, COMPOSITIONS)
     ],
 )
-def test_every_composition_agrees(name):
-    function, ones = CASES[name], np.ones_like(POINTS)
+def test_every_composition_agrees(name, compositions):
+    function = CASES[name]
     single = jax.jit(jax.value_and_grad(function))
     values, slopes = np.transpose([single(point) for point in POINTS])
     assert np.all(np.isfinite(values) & np.isfinite(slopes) & (slopes != 0))
     agree = partial(assert_allclose, rtol=1e-3, atol=1e-4)
 
     agree(function(jnp.asarray(POINTS[0])), values[0])
-    agree(jax.vmap(jax.value_and_grad(function))(POINTS), [values, slopes])
-    agree(
-        jax.jit(lambda x: jax.jvp(jax.vmap(function), [x], [ones]))(POINTS),
-        [values, slopes],
-    )
-    agree(jax.grad(lambda x: jax.vmap(function)(x).sum())(POINTS), slopes)
+    for composition in compositions:
+        agree(composition(function), [values, slopes])

@@ -5,7 +5,6 @@ import math
 from functools import partial
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 import jaxresample as jr
 from tests.support import oracles
+from tests.support.programs import equations
 from tests.support.schemes import (
     BY_NAME,
     LOG_WEIGHTS,
@@ -76,7 +76,7 @@ def share_heavy(w, steps):
 
 
 @pytest.mark.parametrize(("tolerance", "steps"), [(0.9, 25), (0.5, 161), (0.1095, 512)])
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_automatic_length_runs_as_real_chains(tolerance, steps):
     w = one_heavy(0.001)
     assert oracles.automatic_steps(w, tolerance) == steps
@@ -87,12 +87,15 @@ def test_the_automatic_length_runs_as_real_chains(tolerance, steps):
 
 
 @pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.long
 def test_chains_that_would_be_very_long_become_exact_draws(name):
     w = one_heavy(0.001)
     counts = count_heavy(lambda key: getattr(jr, name)(key, log(w), tolerance=1e-30))
     assert_frequencies(counts, [1 / w.sum(), 1 - 1 / w.sum()])
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_given_length_is_obeyed_beyond_the_automatic_limit():
     w = one_heavy(1e-6)
     counts = count_heavy(lambda key: jr.metropolis(key, log(w), num_steps=700))
@@ -156,38 +159,44 @@ def bounded():
 
 # At 4 nats the proposals give out part of the way, and at 100 none is ever accepted.
 @pytest.mark.parametrize("bound", [-0.5, 2.0, 4.0, 100.0])
-@pytest.mark.long
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_rejection_is_exact_under_any_loose_bound(bounded, bound):
     assert_law(bounded(bound), oracles.rejection(WEIGHTS, 5, np.exp(bound)))
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_traced_weights_above_the_bound_are_capped(bounded):
     assert_law(bounded(-1.5), oracles.partial_rejection(WEIGHTS, 5, np.exp(-1.5)))
 
 
 @pytest.mark.parametrize("bound", [np.nan, np.inf, -np.inf])
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_a_traced_bound_that_is_no_number_still_gives_unbiased_draws(bounded, bound):
     assert_mean(offspring(bounded(bound), 5), 5 * WEIGHTS)
 
 
 @pytest.mark.parametrize("name", ["rejection", "killing"])
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_heaviest_particles_always_keep_their_slots(name):
     ancestors = repeat(BY_NAME[name], log([1, 0.2, 1, 0, 1]))
     assert np.all(ancestors[:, ::2] == [0, 2, 4])
 
 
-def sums_of_weights(jaxpr):
-    """The sums outside any fallback. Counts are int32, and weights never are."""
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name in ("reduce_sum", "cumsum", "dot_general", "scan"):
-            sizes = [v.aval.size for v in equation.invars if v.aval.dtype != np.int32]
-            if max(sizes, default=0) >= N // 8:
-                yield name
-        if name != "cond" or equation.params.get("branches_platforms"):
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from sums_of_weights(inner)
+def is_no_fallback(equation):
+    return equation.primitive.name != "cond" or equation.params.get("branches_platforms")
+
+
+def sums_weights(equation):
+    """Counts are int32, and weights never are."""
+    return equation.primitive.name in (
+        "reduce_sum",
+        "cumsum",
+        "dot_general",
+        "scan",
+    ) and any(v.aval.size >= N // 8 and v.aval.dtype != np.int32 for v in equation.invars)
 
 
 @pytest.mark.parametrize(
@@ -203,9 +212,10 @@ def sums_of_weights(jaxpr):
 )
 def test_given_their_option_the_chains_never_sum_the_weights(scheme, sums):
     program = jax.make_jaxpr(lambda lw: scheme(KEY, lw))(jnp.asarray(LOG_WEIGHTS))
-    assert any(sums_of_weights(program.jaxpr)) == sums
+    assert any(map(sums_weights, equations(program.jaxpr, is_no_fallback))) == sums
 
 
+@pytest.mark.long
 def test_fewer_chains_than_particles_start_anywhere():
     # All first proposals are accepted, so a draw shows where its chain started. A
     # correct scheme starts all 32 chains in the first 32 of 1,000 with chance 1e-48.

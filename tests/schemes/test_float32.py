@@ -1,5 +1,7 @@
 """Float32 is enough, at sizes where floating-point sums go wrong."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ import jaxresample as jr
 from tests.support import oracles
 from tests.support.schemes import (
     BY_NAME,
+    SCHEMES,
     N,
     assert_valid,
     every_scheme,
@@ -18,11 +21,12 @@ from tests.support.schemes import (
     keys,
     log,
     random_log_weights,
+    some_schemes,
 )
 from tests.support.stats import assert_frequencies
 
 KEY = jax.random.key(0)
-HUGE = 2**22 + 37
+HUGE, MILLION = 2**22 + 37, 2**20
 
 
 def count(ancestors, size):
@@ -36,10 +40,24 @@ def assert_floor_or_ceiling(counts, log_weights):
     assert np.all(counts <= np.ceil(expected * (1 + 3e-7)))
 
 
-@every_scheme_slow_except("systematic")
-@pytest.mark.parametrize("dead", [0, 0.5])
-def test_millions_of_particles(scheme, dead):
-    log_weights = random_log_weights(HUGE, dead)
+@functools.cache
+def huge_log_weights(dead):
+    return random_log_weights(HUGE, dead)
+
+
+@functools.cache
+def groups(dead):
+    """Two ways to group the particles, each with the groups' shares of the weight.
+
+    Remainders show indices drawn from too few bits, and quotients a drifting sum.
+    """
+    weights = oracles.normalise(huge_log_weights(dead))
+    ways = np.arange(HUGE) % 64, np.arange(HUGE) // 2**16
+    return [(group, np.bincount(group, weights)) for group in ways]
+
+
+def check_millions(scheme, dead):
+    log_weights = huge_log_weights(dead)
     ancestors = scheme(KEY, log_weights)
     assert_valid(ancestors, log_weights)
     counts = count(ancestors, HUGE)
@@ -47,14 +65,25 @@ def test_millions_of_particles(scheme, dead):
         assert_floor_or_ceiling(counts, log_weights)
     if scheme.unbiased:
         # No scheme here varies more than multinomial, for which the test is exact.
-        # Remainders show indices drawn from too few bits, and quotients a drifting sum.
-        for group in (np.arange(HUGE) % 64, np.arange(HUGE) // 2**16):
-            shares = np.bincount(group, oracles.normalise(log_weights))
+        for group, shares in groups(dead):
             assert_frequencies(np.bincount(group, counts), shares)
 
 
-def test_the_check_rejects_a_float32_prefix_sum():
-    log_weights = random_log_weights(HUGE, 0)
+@every_scheme_slow_except("systematic")
+@pytest.mark.optimised
+def test_millions_of_particles_of_which_half_are_dead(scheme):
+    check_millions(scheme, dead=0.5)
+
+
+@some_schemes("systematic", slow=["multinomial", "residual", "ssp", "rejection"])
+@pytest.mark.optimised
+def test_millions_of_live_particles(scheme):
+    check_millions(scheme, dead=0)
+
+
+@pytest.mark.parametrize("dead", [0, 0.5])
+def test_the_check_rejects_a_float32_prefix_sum(dead):
+    log_weights = huge_log_weights(dead)
     cumulative = np.cumsum(np.exp(log_weights), dtype=np.float32).astype(float)
     counts = np.diff(np.floor(HUGE * cumulative / cumulative[-1] + 0.5), prepend=0)
     with pytest.raises(AssertionError):
@@ -62,6 +91,7 @@ def test_the_check_rejects_a_float32_prefix_sum():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_systematic_at_tens_of_millions():
     size = 2**24 + 3_000_001
     log_weights = random_log_weights(size, 0.5)
@@ -70,6 +100,7 @@ def test_systematic_at_tens_of_millions():
 
 
 @pytest.mark.parametrize("size", [100_000, HUGE])
+@pytest.mark.optimised
 def test_systematic_gives_the_identity_for_equal_weights(size):
     assert_array_equal(jr.systematic(KEY, np.full(size, -0.3, np.float32)), np.arange(size))
 
@@ -80,6 +111,7 @@ def test_equal_weights_move_nothing(name):
 
 
 @pytest.mark.parametrize("tiny", [-15.0, -25.0])
+@pytest.mark.optimised
 def test_a_crowd_of_tiny_weights_keeps_its_share(tiny):
     log_weights = np.full(HUGE, tiny, np.float32)
     log_weights[0] = 0
@@ -88,8 +120,9 @@ def test_a_crowd_of_tiny_weights_keeps_its_share(tiny):
     assert abs(crowd - expected) < 1 + 3e-7 * expected
 
 
+@pytest.mark.optimised
 def test_summaries_of_millions_of_weights():
-    log_weights = random_log_weights(HUGE, 0.5)
+    log_weights = huge_log_weights(0.5)
     w = np.exp(log_weights.astype(float))
     assert_allclose(
         jr.effective_sample_size(log_weights), w.sum() ** 2 / (w @ w), rtol=1e-5
@@ -122,35 +155,54 @@ def test_such_weights_get_their_counts_and_no_count_is_negative(e):
     assert_floor_or_ceiling(np.diff(cumulative, prepend=0), log_weights)
 
 
-@every_scheme_slow_except("metropolis", "rejection")
-@pytest.mark.long
-def test_one_live_particle_in_a_million(scheme):
-    size = 2**20
-    assert np.all(np.asarray(scheme(KEY, log(np.arange(size) == 777_777))) == 777_777)
-
-
-@pytest.mark.parametrize("name", ["metropolis", "rejection"])
-def test_chains_pass_over_half_a_million_zero_weights(name):
-    log_weights = random_log_weights(2**20, 0.5)
-    assert_valid(BY_NAME[name](KEY, log_weights), log_weights)
-
-
-@every_scheme_slow_except("multinomial")
-def test_scratch_memory_is_linear(scheme):
+@functools.cache
+def for_a_million(scheme):
     draw = jax.jit(lambda key, log_weights: scheme(key, log_weights))
-    program = draw.lower(KEY, jax.ShapeDtypeStruct((100_000,), np.float32)).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 8e6
+    return draw.lower(KEY, jax.ShapeDtypeStruct((MILLION,), np.float32)).compile()
+
+
+each_scheme_at_a_million = every_scheme_slow_except(
+    "multinomial", "metropolis", "rejection"
+)
+
+
+@each_scheme_at_a_million
+@pytest.mark.long
+@pytest.mark.optimised
+def test_one_live_particle_in_a_million(scheme):
+    ancestors = for_a_million(scheme)(KEY, log(np.arange(MILLION) == 777_777))
+    assert np.all(np.asarray(ancestors) == 777_777)
+
+
+@some_schemes("metropolis", "rejection")
+@pytest.mark.long
+@pytest.mark.optimised
+def test_chains_pass_over_half_a_million_zero_weights(scheme):
+    log_weights = random_log_weights(MILLION, 0.5)
+    assert_valid(for_a_million(scheme)(KEY, log_weights), log_weights)
+
+
+@each_scheme_at_a_million
+@pytest.mark.long
+@pytest.mark.optimised
+def test_scratch_memory_is_linear(scheme):
+    assert for_a_million(scheme).memory_analysis().temp_size_in_bytes < 80 * MILLION
 
 
 @pytest.mark.slow
 @every_scheme
+@pytest.mark.optimised
 def test_no_last_bit_depends_on_the_surrounding_program(scheme):
     # Only among very many particles does the last bit of a weight move an ancestor.
-    rows = np.stack([random_log_weights(2**20, seed=seed) for seed in range(2)])
-    expected = [scheme(key, row) for key, row in zip(keys(2), rows, strict=True)]
+    rows = np.stack([random_log_weights(MILLION, seed=seed) for seed in range(2)])
+    expected = list(map(for_a_million(scheme), keys(2), rows))
 
     def draw(key, log_weights):
         return scheme(key, log_weights), jnp.sum(jnp.exp(log_weights))
 
-    assert_array_equal(jax.jit(jax.vmap(draw))(keys(2), rows)[0], expected)
-    assert_array_equal(lax.map(lambda pair: draw(*pair), (keys(2), rows))[0], expected)
+    # The rows of the table take turns, so each family meets both a batch and a loop.
+    if SCHEMES.index(scheme) % 2:
+        ancestors, _ = lax.map(lambda pair: draw(*pair), (keys(2), rows))
+    else:
+        ancestors, _ = jax.jit(jax.vmap(draw))(keys(2), rows)
+    assert_array_equal(ancestors, expected)

@@ -17,7 +17,6 @@ from tests.support.schemes import (
     N,
     eager,
     every_scheme,
-    every_scheme_slow_except,
     log,
     repeat,
 )
@@ -49,14 +48,14 @@ def test_law(scheme, weights):
     check_law(scheme, weights)
 
 
-@every_scheme_slow_except("systematic", "residual", "killing", "megopolis")
-@pytest.mark.long
+@every_scheme
+@pytest.mark.slow
 def test_law_with_more_draws_than_particles(scheme):
     check_law(scheme, WEIGHTS, 7)
 
 
-@every_scheme_slow_except("stratified", "metropolis-steps")
-@pytest.mark.long
+@every_scheme
+@pytest.mark.slow
 def test_law_with_fewer_draws_than_particles(scheme):
     check_law(scheme, WEIGHTS, 3)
 
@@ -109,6 +108,7 @@ def test_the_check_rejects_weights_that_are_slightly_off(scheme):
         ("killing", "rejection-bound"),
     ],
 )
+@pytest.mark.long
 def test_the_check_tells_similar_schemes_apart(name, impostor):
     weights = np.array([0.13, 0.34, 0.11, 0.27, 0.15])
     with pytest.raises(Rejected):
@@ -130,13 +130,14 @@ def test_the_check_of_means_rejects_a_bias_of_two_percent():
         assert_mean(counts, 5 * WEIGHTS * [1, 1, 1, 1.02, 1])
 
 
+@pytest.mark.slow
 def test_default_multinomial_is_not_sorted():
     first = repeat(BY_NAME["multinomial"], log([0.5, 0.5]), 100)[:, 0]
     assert_frequencies(np.bincount(first, minlength=2), [0.5, 0.5])
 
 
 @pytest.mark.parametrize("weights", [[0.55, 0.3, 0.1, 0.05], [0.25] * 4])
-@pytest.mark.long
+@pytest.mark.slow
 def test_residual_scales_what_is_left_over(weights):
     counts = offspring(repeat(BY_NAME["residual"], log(weights)), 4)
     assert np.all(counts >= np.floor(4 * np.array(weights)))
@@ -171,7 +172,7 @@ def test_ssp_counts_are_negatively_associated_where_systematic_counts_are_not():
 
 
 @pytest.mark.parametrize("name", ["stratified", "systematic"])
-@pytest.mark.long
+@pytest.mark.slow
 def test_cumulative_offspring_are_the_same_draw(name):
     scheme, draw = BY_NAME[name], getattr(jr, f"{name}_cumulative_offspring")
     cumulative = draw(jax.random.key(0), LOG_WEIGHTS)

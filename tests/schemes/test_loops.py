@@ -1,5 +1,7 @@
 """The chains' loops give a plain loop's result in the shape of either platform."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,31 +13,21 @@ import jaxresample as jr
 from jaxresample._xla import lanes
 from jaxresample._xla.control import kernel
 from jaxresample._xla.loops.pools import collect
-from jaxresample._xla.loops.steps import _block_for_gpu, in_blocks
-from tests.support.schemes import LOG_WEIGHTS, N, keys, random_log_weights
+from jaxresample._xla.loops.steps import in_blocks
+from tests.support.programs import as_on_a_gpu, equations
+from tests.support.schemes import LOG_WEIGHTS, N, random_log_weights
 
 KEY = jax.random.key(0)
 
 
-def take_default(patch):
-    patch.setattr(
-        jax.lax, "platform_dependent", lambda *args, default, **others: default(*args)
-    )
-
-
-@pytest.fixture(params=["cpu", "default"])
-def platform(request, monkeypatch):
-    if request.param == "default":
-        take_default(monkeypatch)
+@pytest.fixture(params=[jax.jit, as_on_a_gpu], ids=["cpu", "gpu"])
+def compiled(request):
     return request.param
 
 
-def test_every_step_runs_once_and_in_order(platform):
-    lengths = set()
-
+def test_every_step_runs_once_and_in_order(compiled):
     def fold(count):
         def run(steps, value):
-            lengths.add(len(steps))
             for n in steps:
                 value = jnp.where(n < count, (3 * value + n) % 1009, value)
             return value
@@ -46,24 +38,31 @@ def test_every_step_runs_once_and_in_order(platform):
     for n in range(500):
         expected.append((3 * expected[-1] + n) % 1009)
     counts = [0, 1, 8, 9, 500]
-    traced = jax.jit(jax.vmap(fold))(np.int32(counts))
-    assert (lengths == {8}) == (platform == "default")
-    for values in traced, jax.jit(lambda: [fold(count) for count in counts])():
+    traced = compiled(jax.vmap(fold))(np.int32(counts))
+    for values in traced, compiled(lambda: [fold(count) for count in counts])():
         assert_array_equal(values, np.array(expected)[counts])
-    # A GPU takes the 9 known steps as one block.
-    assert max(lengths) == 9
 
 
-@pytest.mark.parametrize("count", [33, 10**6])
-@pytest.mark.parametrize("width", [1, 2**16, 2**20, 2**25, 2**30])
-def test_a_gpu_block_stays_small_for_long_chains_and_many_particles(count, width):
-    for steps in 32, count, jnp.int32(count):
-        block = _block_for_gpu(steps, width)
-        assert block * width <= max(2**22, min(8 * width, 2**26), width)
+def largest(function, size, dtype):
+    """The longest array of a type that any platform's branch makes from the log-weights."""
+    program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), jnp.float32))
+    made = (
+        value.aval for equation in equations(program.jaxpr) for value in equation.outvars
+    )
+    return max(array.size for array in made if getattr(array, "dtype", None) == dtype)
+
+
+def test_a_block_of_steps_grows_with_neither_a_long_chain_nor_many_particles():
+    def steps_at_once(num_steps, size):
+        draw = functools.partial(jr.metropolis, KEY, num_steps=num_steps)
+        return largest(draw, size, np.float32) // size
+
+    assert 1 < steps_at_once(10**6, 2**16) <= steps_at_once(1000, 2**16)
+    assert steps_at_once(32, 2**30) == steps_at_once(10**6, 2**30) == 1
 
 
 @pytest.mark.long
-def test_successes_are_lined_up_until_enough_or_patience_ends(platform):
+def test_successes_are_lined_up_until_enough_or_patience_ends(compiled):
     size, width, rounds = 600, 64, 450
     rng = np.random.default_rng(0)
     rates = np.array([1, 0.5, 0.03, 0.024, 0.01, 0, 0.5])
@@ -73,24 +72,26 @@ def test_successes_are_lined_up_until_enough_or_patience_ends(platform):
         rng.random(shape) < rates[:, None, None], rng.integers(99, size=shape), -1
     )
 
-    def unfinished(done, count, needed):
-        return (count < needed) & (jnp.int32(done) <= 40 * (count + 4))
+    def patient(done, count):
+        return jnp.int32(done) <= 40 * (count + 4)
 
     @kernel()
     def run(tries, needed):
         def attempt(start, count):
             return jax.lax.dynamic_slice_in_dim(tries.ravel(), jnp.int32(start), count)
 
-        return collect(attempt, lambda *at: unfinished(*at, needed), width, size)
+        def otherwise(size):
+            return 100 + jnp.arange(size, dtype=jnp.int32)
 
-    counts, pools = jax.jit(jax.vmap(run))(np.int32(tries), wanted)
-    for rows, needed, count, pool in zip(tries, wanted, counts, pools, strict=True):
+        return collect(attempt, patient, otherwise, width, size, needed)
+
+    pools = compiled(jax.vmap(run))(np.int32(tries), wanted)
+    for rows, needed, pool in zip(tries, wanted, np.asarray(pools), strict=True):
         found, done = [], 0
-        while unfinished(done * width, len(found), needed):
+        while len(found) < needed and patient(done * width, len(found)):
             found, done = [*found, *rows[done][rows[done] >= 0]], done + 1
-        assert count == len(found)
-        assert_array_equal(np.asarray(pool)[: len(found)], found[:size])
-    assert np.any((counts > 0) & (counts < wanted))
+        assert_array_equal(pool[:needed], [*found, *range(100 + len(found), 700)][:needed])
+    assert np.any((pools[:, 0] < 100) & (pools[:, -1] >= 100))
 
 
 def test_a_rotation_does_not_pass_int32():
@@ -100,10 +101,8 @@ def test_a_rotation_does_not_pass_int32():
 
 
 def test_megopolis_holds_no_index_beyond_int32():
-    shape = jax.ShapeDtypeStruct((2**31 - 2**13,), jnp.float32)
-    text = jax.jit(lambda lw: jr.megopolis(KEY, lw, num_steps=1)).lower(shape).as_text()
-    assert f"<{2 * shape.size}xf32>" in text
-    assert f"<{2 * shape.size}xi32>" not in text
+    draw = functools.partial(jr.megopolis, KEY, num_steps=1)
+    assert largest(draw, 2**31 - 2**13, np.int32) <= np.iinfo(np.int32).max
 
 
 def every_kind_of_chain(key, log_weights):
@@ -114,24 +113,18 @@ def every_kind_of_chain(key, log_weights):
     ]
 
 
-@pytest.mark.long
-def test_either_platform_stays_in_range_and_draws_the_same(monkeypatch):
-    def draw():
-        checked = checkify.checkify(every_kind_of_chain, checkify.index_checks)
-        error, ancestors = jax.jit(checked)(keys(1)[0], LOG_WEIGHTS)
-        assert error.get() is None
-        return np.concatenate(ancestors)
-
-    expected = draw()
-    take_default(monkeypatch)
-    jax.clear_caches()
-    try:
-        assert_array_equal(draw(), expected)
-    finally:
-        jax.clear_caches()
+@pytest.mark.slow
+def test_either_platform_stays_in_range_and_draws_the_same():
+    checked = checkify.checkify(every_kind_of_chain, checkify.index_checks)
+    (error, ancestors), (gpu_error, gpu_ancestors) = (
+        compiled(checked)(KEY, LOG_WEIGHTS) for compiled in (jax.jit, as_on_a_gpu)
+    )
+    assert error.get() is None and gpu_error.get() is None
+    assert_array_equal(np.concatenate(gpu_ancestors), np.concatenate(ancestors))
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_soft_draws_the_same_from_weights_that_are_constants():
     log_weights = jnp.asarray(random_log_weights(300_000))
     closed = jax.jit(lambda key: jr.soft(key, log_weights).ancestors)

@@ -8,9 +8,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxresample as jr
+from tests.support.programs import as_on_a_gpu
 from tests.support.schemes import BY_NAME, N, random_log_weights
 
 KEY = jax.random.key(0)
+slow = pytest.mark.slow
 
 
 def ancestry(size):
@@ -39,37 +41,34 @@ def calls(size):
     return table
 
 
-@pytest.fixture(scope="module", params=[N, pytest.param(100_003, marks=pytest.mark.slow)])
-def on_the_cpu(request):
-    """Gives the CPU's results, and then makes every choice of platform take its default."""
-    with jax.numpy_dtype_promotion("strict"):
-        cases = {
-            name: (function, argument, np.asarray(function(argument)))
-            for name, (function, argument) in calls(request.param).items()
-        }
-    assert "platform_index" in str(jax.make_jaxpr(probe)(0))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            jax.lax, "platform_dependent", lambda *args, default, **others: default(*args)
-        )
-        jax.clear_caches()
-        yield cases
-    jax.clear_caches()
+def test_a_gpu_takes_the_default_branch():
+    def probe(x):
+        return jax.lax.platform_dependent(x, cpu=lambda x: x, default=lambda x: -x)
+
+    assert (probe(1), as_on_a_gpu(probe)(1)) == (1, -1)
 
 
-def probe(x):
-    return jax.lax.platform_dependent(x, cpu=lambda x: x, default=lambda x: -x)
+ON_BOTH_VERSIONS = {"multinomial", "systematic", "metropolis"}
+# One of each kind of loop, search and scan, at a size that takes several blocks.
+# Among so many weights, unoptimised code rounds a last bit differently here and there.
+LARGE = ["stratified", "multinomial", "multinomial-ordered", "ssp", "rejection"]
+LARGE += ["megopolis", "chopthin", "fearnhead_clifford", "permute-fill"]
 
 
-QUICK = ("multinomial", "systematic", "metropolis")
-NAMES = [
-    pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in calls(N)
-]
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_the_default_branches_agree_with_the_cpu(on_the_cpu, name):
-    function, argument, expected = on_the_cpu[name]
-    assert_array_equal(function(argument), expected)
-    # No choice of platform has escaped the patch.
-    assert "platform_index" not in str(jax.make_jaxpr(function)(argument))
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        *(
+            pytest.param(name, N, marks=() if name in ON_BOTH_VERSIONS else slow)
+            for name in calls(N)
+        ),
+        *(
+            pytest.param(name, 100_003, marks=[slow, pytest.mark.optimised])
+            for name in LARGE
+        ),
+    ],
+)
+def test_the_default_branches_agree_with_the_cpu(name, size):
+    function, argument = calls(size)[name]
+    assert_array_equal(as_on_a_gpu(function)(argument), function(argument))

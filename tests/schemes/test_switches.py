@@ -18,7 +18,9 @@ from tests.support.schemes import (
     LOG_WEIGHTS,
     assert_valid,
     eager,
+    every_loop_slow_except,
     every_scheme_slow_except,
+    some_schemes,
 )
 
 pytestmark = pytest.mark.long
@@ -37,20 +39,21 @@ def two_lanes(scheme):
     return jax.vmap(lambda lw: scheme(KEY, lw))(np.stack([LOG_WEIGHTS] * 2))
 
 
-@every_scheme_slow_except("systematic", "soft")
+@every_loop_slow_except("systematic", "soft")
 def test_debug_nans_without_jit(scheme):
     expected = eager(scheme)
     with debugging():
         assert_array_equal(two_lanes(scheme), [expected] * 2)
 
 
-@every_scheme_slow_except("systematic", "soft")
+@every_loop_slow_except("systematic", "soft")
 def test_enable_checks(scheme):
     expected = eager(scheme)
     with jax.enable_checks(True):
         assert_array_equal(jax.jit(lambda lw: scheme(KEY, lw))(LOG_WEIGHTS), expected)
 
 
+# Not together with enable_checks: that trips an assertion in JAX, for any custom_jvp.
 @every_scheme_slow_except("systematic")
 def test_index_checks_raise_no_false_alarm(scheme):
     errors = checkify.index_checks | checkify.user_checks
@@ -60,7 +63,7 @@ def test_index_checks_raise_no_false_alarm(scheme):
     assert_array_equal(ancestors, eager(scheme))
 
 
-@every_scheme_slow_except("systematic")
+@some_schemes("systematic", slow=["multinomial", "megopolis"])
 def test_another_default_key(scheme):
     with jax.default_prng_impl("unsafe_rbg"), jax.threefry_partitionable(False):
         ancestors = scheme(jax.random.PRNGKey(0), LOG_WEIGHTS)

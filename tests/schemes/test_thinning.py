@@ -31,9 +31,8 @@ ETA = 3 + 8**0.5
 W = np.array([0.13, 3.4, 0.0, 0.45, 0.08, 7.9, 1.1, 0.3])
 X = np.float32([2, -1, 5, 0.5, 3, 1, -2, 4])
 both = pytest.mark.parametrize("scheme", [jr.chopthin, jr.fearnhead_clifford])
-slow = pytest.mark.slow
 
-pytestmark = pytest.mark.long
+pytestmark = pytest.mark.slow
 
 
 @functools.cache
@@ -65,14 +64,14 @@ def check_outcomes(ancestors, weights, outcomes):
     assert_frequencies(seen, chances)
 
 
-@pytest.mark.parametrize("m", [4, pytest.param(11, marks=slow)])
+@pytest.mark.parametrize("m", [4, 11])
 @pytest.mark.parametrize("eta", [4, ETA, 30])
 def test_chopthin_follows_the_paper(m, eta):
     ancestors, weights, _ = run(jr.chopthin, m, log(W), eta)
     check_outcomes(ancestors, weights, oracles.chopthin_outcomes(W, m, eta))
 
 
-@pytest.mark.parametrize("m", [4, pytest.param(11, marks=slow)])
+@pytest.mark.parametrize("m", [4, 11])
 @pytest.mark.parametrize("w", [W, W * (W > 0.4), W * (W > 1), np.ones(8)])
 def test_fearnhead_clifford_follows_the_paper(m, w):
     ancestors, weights, _ = run(jr.fearnhead_clifford, m, log(w))
@@ -177,7 +176,6 @@ def test_cuthbert_gets_the_weights_of_a_reduction():
     assert_allclose(oracles.normalise(new), oracles.normalise(expected[1]), rtol=1e-5)
 
 
-@slow
 def test_a_filter_that_chops_in_place_has_unbiased_evidence():
     data, options = state_space.Y[:5], {"ess_threshold": 1, "in_place": True}
 
@@ -195,9 +193,10 @@ def assert_no_drift(counts, means):
     assert np.all(np.abs(np.cumsum(counts - means)) < 1 + 1e-6 * np.cumsum(means))
 
 
-@slow
-@pytest.mark.parametrize("m", [1, 2**20])
-@pytest.mark.parametrize("kind", ["even", "uneven", "crowd"])
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("m", "kind"), [(2**20, "even"), (2**20, "uneven"), (2**20, "crowd"), (1, "crowd")]
+)
 def test_millions_of_particles(m, kind):
     size = 2**22 + 37
     log_weights = random_log_weights(size, 0.2) * np.float32(8 if kind == "uneven" else 1)

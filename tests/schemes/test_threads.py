@@ -17,6 +17,8 @@ import jaxresample as jr
 from jaxresample._xla.loops.threads import on_all_cores
 from tests.support.threads import longest_on_one_thread
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 LONG = jax.ShapeDtypeStruct((2**17,), jnp.float32)
 DATA = np.zeros(5, np.float32)
@@ -125,8 +127,8 @@ def test_the_other_loops_over_long_vectors_keep_their_threads(name):
     assert longest_on_one_thread(OTHER_LOOPS[name], LONG) <= 64
 
 
-@pytest.mark.long
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs Linux")
+@pytest.mark.slow
 def test_one_core_draws_the_same_ancestors_as_all(tmp_path):
     # XLA counts its cores once, when it starts.
     program = """

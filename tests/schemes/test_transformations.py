@@ -1,5 +1,7 @@
 """Every scheme gives its eager draw under each of JAX's transformations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +16,10 @@ from tests.support.schemes import (
     LOG_WEIGHTS,
     N,
     eager,
+    every_loop_slow_except,
     every_scheme,
     every_scheme_slow_except,
+    some_schemes,
 )
 
 pytestmark = pytest.mark.long
@@ -32,7 +36,7 @@ def two_draws(scheme):
     return np.stack([eager(scheme, 0), eager(scheme, 1)])
 
 
-@every_scheme_slow_except("systematic", "metropolis", "partial_rejection")
+@every_loop_slow_except("systematic", "metropolis", "partial_rejection")
 def test_grad_of_scan_of_cond_of_vmap(scheme):
     def total(scale):
         def step(total, wanted):
@@ -53,7 +57,7 @@ def test_grad_of_scan_of_cond_of_vmap(scheme):
     assert_allclose(gradient, two_draws(scheme).sum(), rtol=1e-6)
 
 
-@every_scheme_slow_except("systematic", "rejection")
+@some_schemes("systematic", "rejection", slow=["residual", "metropolis", "chopthin"])
 def test_a_dead_row_in_a_branch_that_it_does_not_take(scheme):
     def maybe(log_weights):
         alive = jnp.max(log_weights) > -jnp.inf
@@ -63,7 +67,7 @@ def test_a_dead_row_in_a_branch_that_it_does_not_take(scheme):
     assert_array_equal(ancestors, [eager(scheme), np.arange(N)])
 
 
-@every_scheme_slow_except("metropolis")
+@every_loop_slow_except("metropolis")
 def test_checkify_of_vmap_finds_only_the_bad_row(scheme):
     draw = jax.vmap(lambda key, log_weights: scheme(key, log_weights))
     checked = jax.jit(checkify.checkify(draw))
@@ -74,7 +78,7 @@ def test_checkify_of_vmap_finds_only_the_bad_row(scheme):
     assert "no positive weight" in error.get()
 
 
-@every_scheme_slow_except("systematic", "metropolis", "partial_rejection")
+@some_schemes("systematic", "partial_rejection", slow=["metropolis", "chopthin"])
 def test_x64_on(scheme):
     expected = eager(scheme)
     with jax.enable_x64(True):
@@ -83,12 +87,13 @@ def test_x64_on(scheme):
     assert_array_equal(ancestors, expected)
 
 
-@every_scheme_slow_except("systematic")
+@every_loop_slow_except("systematic", "partial_rejection")
 def test_traced_float64_keeps_its_accuracy(scheme):
     # Float32 would round all of these to one number.
     log_weights = np.where(np.arange(N) % 2, -1e12, -1e12 - 200)
     with jax.enable_x64(True):
         ancestors = jax.jit(lambda lw: scheme.shifted(-1e12)(KEY, lw))(log_weights)
+    assert ancestors.dtype == np.int32
     assert ancestors.tolist() == scheme(KEY, np.float32(log_weights + 1e12)).tolist()
 
 
@@ -108,7 +113,7 @@ def export(scheme, platforms):
     return jax.export.export(draw, platforms=platforms)(jax.random.PRNGKey(0), LOG_WEIGHTS)
 
 
-@every_scheme_slow_except("systematic", "partial_rejection")
+@some_schemes("systematic", "partial_rejection", slow=["multinomial", "megopolis"])
 def test_export_survives_serialisation(scheme):
     restored = jax.export.deserialize(export(scheme, ["cpu", "cuda"]).serialize())
     draws = restored.call(jax.random.PRNGKey(0), LOG_WEIGHTS)
@@ -117,25 +122,32 @@ def test_export_survives_serialisation(scheme):
 
 
 @every_scheme_slow_except("systematic", "multinomial", "metropolis", "rejection")
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators(scheme, platform):
-    exported = export(scheme, [platform])
-    assert exported.platforms == (platform,)
-    assert "callback" not in exported.mlir_module()
+def test_lowers_for_accelerators_and_can_be_serialised(scheme):
+    restored = jax.export.deserialize(export(scheme, ["cuda", "tpu"]).serialize())
+    assert restored.platforms == ("cuda", "tpu")
 
 
-@every_scheme_slow_except("systematic", "metropolis")
-@pytest.mark.parametrize(
-    "varying", ["both", pytest.param("key", marks=pytest.mark.slow), "log_weights"]
-)
-def test_each_device_resamples_alone_in_shard_map(scheme, varying):
+def on_each_device(scheme, own_key, own_weights):
     split, whole = PartitionSpec("devices"), PartitionSpec()
-    own_key, own_weights = varying != "log_weights", varying != "key"
     draw = jax.shard_map(
         lambda keys, rows: scheme(keys[0], rows[0])[None],
         mesh=Mesh(jax.devices()[:2], ["devices"]),
         in_specs=(split if own_key else whole, split if own_weights else whole),
         out_specs=split,
     )
-    ancestors = jax.jit(draw)(two_keys(), np.stack([LOG_WEIGHTS, LOG_WEIGHTS]))
+    return functools.partial(jax.jit(draw), two_keys(), np.stack([LOG_WEIGHTS] * 2))
+
+
+@every_scheme_slow_except("systematic", "metropolis")
+def test_each_device_resamples_alone_in_shard_map(scheme):
+    # A loop that mixes shared values with a device's own is refused while it is traced.
+    for varying in (True, False), (False, True):
+        assert jax.eval_shape(on_each_device(scheme, *varying)).shape == (2, N)
+    assert_array_equal(on_each_device(scheme, True, True)(), two_draws(scheme))
+
+
+@some_schemes("systematic", slow=["metropolis"])
+@pytest.mark.parametrize("own_key", [False, True])
+def test_devices_may_share_the_key_or_the_weights(scheme, own_key):
+    ancestors = on_each_device(scheme, own_key, not own_key)()
     assert_array_equal(ancestors, [eager(scheme, 0), eager(scheme, int(own_key))])

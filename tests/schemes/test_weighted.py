@@ -58,6 +58,7 @@ def test_partial_rejection_draws_from_capped_weights_and_corrects(cap):
 
 
 @pytest.mark.parametrize("alpha", [0, 0.3, 1])
+@pytest.mark.long
 def test_soft_draws_from_the_mixture_and_corrects(alpha):
     ancestors, weights, _ = run(jr.soft, alpha)
     q = oracles.soft_proposal(WEIGHTS, alpha)
@@ -67,6 +68,7 @@ def test_soft_draws_from_the_mixture_and_corrects(alpha):
 
 @both_schemes
 @pytest.mark.parametrize("option", [0.0, 0.25])
+@pytest.mark.long
 def test_weighted_sums_and_the_evidence_are_unbiased(scheme, option):
     ancestors, weights, _ = run(scheme, option)
     assert_mean(weight_by_particle(ancestors, weights), W / 5)
@@ -98,6 +100,7 @@ def test_soft_differentiates_through_the_weights_and_the_mixture(alpha):
 
 
 @both_schemes
+@pytest.mark.long
 def test_new_weights_never_hide_bad_ones(scheme):
     def new_weights(log_weights):
         return np.asarray(compiled(scheme)(np.float32(log_weights), keys(), half)[1][1])
@@ -168,6 +171,7 @@ def test_summaries_follow_float64_with_x64_on():
         assert_allclose(jr.log_mean_weight(log_weights), np.log(2), rtol=1e-14)
 
 
+@pytest.mark.long
 def test_gradients_pass_a_zero_weight():
     def slope(summary, t):
         return jax.jit(jax.grad(lambda t: summary(jnp.array([t, -INF, 2 * t]))))(t)

@@ -39,6 +39,7 @@ slow = pytest.mark.slow
     + [pytest.param("systematic", devices, marks=pytest.mark.long) for devices in (1, 2, 3)]
     + [pytest.param("stratified", devices, marks=slow) for devices in (1, 2, 8)],
 )
+@pytest.mark.long
 def test_the_draw_is_that_of_one_device(name, devices):
     plain = jax.jit(getattr(jr, name))
     for seed, (label, log_weights) in enumerate(WEIGHTS.items()):
@@ -51,11 +52,13 @@ def test_the_draw_is_that_of_one_device(name, devices):
 @slow
 @pytest.mark.parametrize("name", ["systematic", "stratified"])
 @pytest.mark.parametrize("size", [8, 8 * 300_007])
+@pytest.mark.optimised
 def test_the_smallest_and_large_shards(name, size):
     log_weights = 3 * jax.random.normal(KEY, (size,))
     assert_array_equal(draw(name, 8)(KEY, log_weights), getattr(jr, name)(KEY, log_weights))
 
 
+@pytest.mark.long
 def test_a_device_with_no_weight_fills_its_slots_from_the_other():
     log_weights = np.float32(np.where(SLOTS < N // 2, -np.inf, 0))
     assert_array_equal(draw("systematic", 2)(KEY, log_weights), N // 2 + SLOTS // 2)

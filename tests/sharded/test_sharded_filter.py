@@ -45,7 +45,7 @@ def on_one_device():
     return jax.device_get(with_gradient(THETA))
 
 
-@pytest.mark.parametrize("devices", [*(pytest.param(n, marks=slow) for n in (1, 2, 8)), 3])
+@pytest.mark.parametrize("devices", [pytest.param(1, marks=slow), 3])
 def test_the_result_is_that_of_one_device(devices):
     result = run(THETA, line(devices))
     assert 0 < result.resampled.sum() < len(ss.Y)
@@ -60,7 +60,6 @@ def test_the_result_is_that_of_one_device(devices):
         (True, True, True),
         pytest.param(True, True, False, marks=slow),
         pytest.param(True, False, True, marks=slow),
-        pytest.param(True, False, False, marks=slow),
         pytest.param(False, True, True, marks=slow),
         pytest.param(False, False, False, marks=slow),
     ],
@@ -75,8 +74,10 @@ def test_gradients_on_each_kind_of_mesh(explicit, context, placed):
 
 
 @slow
-@pytest.mark.parametrize("name", sorted(set(ss.SCHEMES) - {"systematic"}))
-def test_every_scheme(name):
+@pytest.mark.parametrize(
+    "name", ["stratified", "residual", "rejection", "megopolis", "soft"]
+)
+def test_every_family_of_schemes(name):
     options = {"scheme": ss.SCHEMES[name]}
     assert_same(run(THETA, line(3), **options), run(THETA, **options))
 

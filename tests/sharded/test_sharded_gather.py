@@ -48,6 +48,7 @@ def test_copies_and_their_gradients(devices):
         assert_array_equal(gradient, summed_over_copies(X[::-1], ancestors), label)
 
 
+@pytest.mark.long
 def test_any_pytree_moves_bit_for_bit():
     keys = jax.random.split(jax.random.key(0), N)
     special = np.resize(np.float32([np.nan, np.inf, -0.0, 1, -np.inf]), N)
@@ -109,6 +110,7 @@ def test_bad_arguments_are_named(particles, ancestors, error, message):
     ("devices", "width"),
     [(8, 1), *(pytest.param(*row, marks=pytest.mark.slow) for row in [(2, 1), (3, 16)])],
 )
+@pytest.mark.optimised
 def test_scratch_stays_under_four_shards(devices, width):
     # The program is the same for all ancestors, so this covers the worst.
     size = 20_001

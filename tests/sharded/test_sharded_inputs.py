@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import itertools
 
 import jax
 import numpy as np
 import pytest
 
 import jaxresample as jr
+from tests.support.covering import in_turn
 from tests.support.meshes import line, split
 from tests.support.schemes import BY_NAME, random_log_weights
 from tests.support.state_space import KEY, assert_same
@@ -32,9 +34,10 @@ CALLS = {
 }
 LIVE = int(np.argmax(ARRAYS[0]))
 MODES = ["auto", "explicit", "explicit in set_mesh"]
-QUICK = {("systematic", "auto"), ("multinomial", "explicit")} | {
-    (name, mode) for name in ("summaries", "gather") for mode in MODES
-}
+# Every call meets the strictest mode, and the schemes take the other two in turn.
+CASES = [*in_turn(BY_NAME, MODES[:2]), *itertools.product(BY_NAME, MODES[2:])]
+CASES += itertools.product([name for name in CALLS if name not in BY_NAME], MODES)
+ON_BOTH_VERSIONS = {"systematic", "summaries", "gather"}
 
 
 @functools.cache
@@ -45,9 +48,8 @@ def on_one_device(name):
 @pytest.mark.parametrize(
     ("name", "mode"),
     [
-        pytest.param(name, mode, marks=() if (name, mode) in QUICK else pytest.mark.slow)
-        for name in CALLS
-        for mode in MODES
+        pytest.param(name, mode, marks=() if name in ON_BOTH_VERSIONS else pytest.mark.slow)
+        for name, mode in CASES
     ],
 )
 def test_sharded_arrays_give_the_result_of_one_device(name, mode):

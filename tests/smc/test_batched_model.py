@@ -58,7 +58,7 @@ def test_a_sweep_of_particle_gibbs_keeps_the_smoothing_law():
     after = jax.jit(jax.vmap(sweep))(jax.random.split(KEY, len(paths)), paths)
     assert np.all(np.mean(abs(after - paths) > 1e-5, 0) > 0.02)
     ss.assert_mean(after, mean, resolution=0.04)
-    ss.assert_mean((after - mean.astype("f")) ** 2, np.diag(covariance), resolution=0.04)
+    ss.assert_mean((np.asarray(after) - mean) ** 2, np.diag(covariance), resolution=0.04)
 
 
 @slow

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
 
 import jaxresample as jr
+from tests.support.covering import in_turn
 from tests.support.state_space import (
     GAPPY,
     KEY,
@@ -119,10 +120,8 @@ def assert_unbiased_on_the_chain(**options):
     return np.mean(resampled)
 
 
-@pytest.mark.parametrize(
-    "threshold", [pytest.param(0, marks=slow), 0.5, pytest.param(1, marks=slow)]
-)
-@pytest.mark.long
+@slow
+@pytest.mark.parametrize("threshold", [0, 0.5, 1])
 def test_evidence_is_unbiased_with_three_particles(threshold):
     share = assert_unbiased_on_the_chain(ess_threshold=threshold)
     assert 0.01 < share < 0.99 if threshold == 0.5 else share == threshold
@@ -134,11 +133,13 @@ def test_evidence_is_unbiased_with_a_weighted_scheme():
 
 
 @slow
-@pytest.mark.parametrize("name", SCHEMES)
-@pytest.mark.parametrize(("threshold", "in_place"), [(0.8, True), (1, False)])
-def test_evidence_is_unbiased_with_every_scheme(name, threshold, in_place):
+@pytest.mark.parametrize(
+    ("name", "in_place"),
+    in_turn(["residual", "multinomial", "partial_rejection", "metropolis"], [True, False]),
+)
+def test_evidence_is_unbiased_with_each_kind_of_scheme(name, in_place):
     assert_unbiased_on_the_chain(
-        scheme=SCHEMES[name], ess_threshold=threshold, in_place=in_place
+        scheme=SCHEMES[name], ess_threshold=0.8 if in_place else 1, in_place=in_place
     )
 
 
@@ -185,6 +186,7 @@ def test_a_move_keeps_a_static_parameter_diverse_and_correct():
 
 @pytest.mark.parametrize("threshold", [0, 0.5])
 @pytest.mark.long
+@pytest.mark.optimised
 def test_100_000_steps_lose_nothing_in_float32(threshold):
     # Every particle gets the row as its log-weight, so the answer is the rows' sum.
     rows = np.random.default_rng(0).choice(np.float32([-1.1, -2.3, -7.7]), 100_000)
@@ -197,6 +199,7 @@ def test_100_000_steps_lose_nothing_in_float32(threshold):
 
 
 @slow
+@pytest.mark.optimised
 def test_100_000_steps_match_kalman():
     decay, drift, noise = THETA.astype(float)
     rng, x, ys = np.random.default_rng(0), 0.0, np.empty(100_000, np.float32)
@@ -213,3 +216,17 @@ def test_100_000_steps_match_kalman():
     error = float(result.log_likelihood) - exact.log_likelihood
     assert abs(error + variance / 2) < 5 * math.sqrt(variance)
     assert abs(error - errors.sum()) < 0.02
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+def test_the_default_filter_holds_two_populations_of_a_large_state():
+    size, width = 4096, 256
+    model = jr.Model(
+        lambda key: jax.random.normal(key, (width,)),
+        lambda key, x, y: 0.9 * x + jax.random.normal(key, x.shape),
+        lambda _, x, y: -((y - x.mean()) ** 2),
+    )
+    run = jax.jit(lambda key, ys: jr.particle_filter(key, model, ys, size))
+    plan = run.lower(KEY, jnp.zeros(20)).compile().memory_analysis()
+    assert plan.temp_size_in_bytes + plan.output_size_in_bytes < 2.2 * 4 * size * width

@@ -76,6 +76,7 @@ def test_a_nan_reaches_the_ess_and_the_summary():
     assert np.isnan(infos.ess[0]) and np.isnan(infos.summary[0])
 
 
+@pytest.mark.long
 def test_a_missing_row_changes_no_weight():
     rows = [np.log([0.4, 0.6]), [NAN, NAN], [NAN, NAN], np.log([0.5, 0.25])]
     state, infos = run_table(rows, [True, False, False, True], summary=weighted_mean)
@@ -98,6 +99,7 @@ def test_at_threshold_one_the_scheme_sees_exactly_the_last_log_weights():
     assert_array_equal(seen, [np.zeros(4), rows[0], rows[1], np.zeros(4), rows[3]])
 
 
+@pytest.mark.long
 def test_the_move_follows_each_resampling_and_sees_the_population():
     seen = []
 
@@ -116,6 +118,7 @@ def test_the_move_follows_each_resampling_and_sees_the_population():
     assert infos.increment[1] == -3
 
 
+@pytest.mark.long
 def test_the_move_the_scheme_and_every_particle_get_their_own_key():
     seen = []
 
@@ -162,6 +165,7 @@ def test_in_place_propagates_each_particle_once_with_the_same_key(size):
     assert_same(run(in_place=True), run())
 
 
+@pytest.mark.long
 def test_python_scalars_take_the_types_of_the_state():
     model = jr.Model(
         init=lambda key: {"x": 0, "count": 0, "flag": False, "reset": jnp.float16(3)},
@@ -192,6 +196,7 @@ def test_no_rows_give_the_initial_population():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_memory_does_not_grow_with_time_unless_history_is_kept():
     def footprint(num_rows, history):
         def run(key, ys):

@@ -26,6 +26,7 @@ def guided(rows, observed=None):
     return ss.run_table(rows, observed, lookahead=exact_guess)
 
 
+@pytest.mark.long
 def test_ancestors_and_the_ess_test_follow_the_guess_which_is_divided_out():
     state, infos = guided([[0, 0, 0, 0], [-INF, -INF, -2, -INF], [0, -1, 0, 0]])
     assert_array_equal(infos.resampled, [False, True, False])
@@ -70,7 +71,8 @@ def poor_guess(x, y):
 @pytest.mark.parametrize(
     "options",
     [
-        {"lookahead": poor_guess},
+        # XLA's old emitters, which --unoptimised turns on for JAX 0.10, miscompile this.
+        pytest.param({"lookahead": poor_guess}, marks=pytest.mark.optimised),
         {"lookahead": poor_guess, "order": jnp.argsort, "in_place": True},
         {"lookahead": poor_guess, "order": jnp.argsort, "scheme": jr.soft},
     ],

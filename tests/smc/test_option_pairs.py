@@ -31,6 +31,7 @@ CHOICES = {
     "held": ["plain", "in_place", "mesh"],
     "gradient": [None, "default", "smoothed"],
     "threshold": [0.7, 1],
+    "quasi": [False, True],
     **dict.fromkeys(
         ["batched", "lookahead", "order", "move", "missing", "padded", "parts", "tracker"],
         (False, True),
@@ -42,6 +43,9 @@ INVALID = [
     {("gradient", "smoothed"), ("move", True)},
     {("gradient", "default"), ("move", True)},
     {("gradient", "default"), ("scheme", "soft")},
+    *({("quasi", True), ("held", held)} for held in ["in_place", "mesh"]),
+    *({("quasi", True), (option, True)} for option in ["batched", "tracker"]),
+    {("quasi", True), ("threshold", 0.7)},
 ]
 # The likelihood of a row can exceed 1.
 NOISY = np.float32([THETA[0], THETA[1], 0.35])
@@ -55,7 +59,7 @@ def pairs_in(case):
 def covering_cases():
     """A few valid cases that together hold every valid pair of choices."""
     rng = random.Random(0)
-    drawn = ({k: rng.choice(v) for k, v in CHOICES.items()} for _ in range(1500))
+    drawn = ({k: rng.choice(v) for k, v in CHOICES.items()} for _ in range(6000))
     valid = [(c, pairs_in(c)) for c in drawn if not any(x <= c.items() for x in INVALID)]
     left = set().union(*(pairs for _, pairs in valid))
     while left:
@@ -133,6 +137,7 @@ def estimate(case, rows, theta, key):
         gradient=jr.gradients.smoothed(density) if case["gradient"] == "smoothed" else None,
         lookahead=lookahead if case["lookahead"] else None,
         order=(lambda state: jnp.argsort(state[0])) if case["order"] else None,
+        quasi=case["quasi"],
         move=move if case["move"] else None,
         summary=(mean, jr.summaries.log_likelihood_error() if case["tracker"] else None),
     )
@@ -170,6 +175,7 @@ def name_of(case):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:quasi=True loses most of its gain")
 @pytest.mark.parametrize("case", CASES, ids=name_of)
 def test_options_that_are_each_valid_are_valid_together(case):
     seen = np.arange(len(YS)) != (2 if case["missing"] else -1)

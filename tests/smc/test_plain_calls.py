@@ -63,6 +63,7 @@ def test_a_repeated_call_compiles_nothing(compiles, options):
 
 @pytest.mark.parametrize("kind", [float, np.array, jnp.array])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.long
 def test_a_value_that_has_changed_is_seen(kind, wrap):
     for value in (1.0, 2.0):
         held = kind(value if kind is float else [value / 2] * 2)
@@ -93,6 +94,7 @@ def test_no_large_array_is_kept_alive(wrap):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.long
 def test_an_array_is_not_kept_so_it_may_be_deleted(wrap):
     def scaled(table):
         # The rule of a custom_jvp is a closure, which a kept jaxpr would hold.
@@ -228,6 +230,7 @@ def test_a_bound_inside_a_function_is_on_the_users_scale_or_gets_a_warning():
 
 
 @pytest.mark.parametrize("size", [37, 38])
+@pytest.mark.long
 def test_a_first_plain_resample_compiles_at_most_three_programs(compiles, size):
     options = {"ess_threshold": 0.9, "in_place": True} if size == 37 else {}
     x, log_weights = jax.device_put(np.float32([np.arange(size)] * 2))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxresample as jr
+from tests.support.covering import in_turn
 from tests.support.state_space import KEY, SCHEMES, assert_mean, assert_same, over_keys
 
 X = np.array([0, 10, 20, 30], np.int32)
@@ -45,25 +46,22 @@ def weight_by_parent(key, **options):
     return jnp.zeros(4).at[new.particles // 10].add(shares)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[] if name == "systematic" else pytest.mark.slow)
-        for name in SCHEMES
-    ],
-)
-@pytest.mark.parametrize("options", [{"num_samples": 7}, {"in_place": True}], ids=str)
-@pytest.mark.long
-def test_each_parent_keeps_its_weight_on_average(name, options):
+# Each scheme that the filter's tests do not run in place is run in place here.
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "in_place"), in_turn(SCHEMES, [False, True]))
+def test_each_parent_keeps_its_weight_on_average(name, in_place):
+    options = {"in_place": True} if in_place else {"num_samples": 7}
     draw = partial(weight_by_parent, scheme=SCHEMES[name], **options)
     assert_mean(over_keys(draw, 20_000), W / 4, resolution=0.01)
 
 
+@pytest.mark.long
 def test_a_single_draw_follows_the_weights():
     draw = partial(weight_by_parent, scheme=jr.multinomial, num_samples=1)
     assert_mean(over_keys(draw, 20_000), W / 4, resolution=0.01)
 
 
+@pytest.mark.long
 def test_the_mean_test_notices_slightly_flattened_weights():
     def flattened(key, log_weights, num_samples):
         return jr.systematic(key, 0.95 * log_weights, num_samples)
@@ -92,6 +90,7 @@ def test_a_skipped_step_returns_its_input(in_place):
 
 
 @pytest.mark.parametrize("in_place", [False, True])
+@pytest.mark.long
 def test_any_pytree_moves_with_its_ancestors(in_place):
     particles = {
         "matrix": jnp.arange(24.0).reshape(4, 2, 3).astype(jnp.bfloat16),

@@ -106,6 +106,7 @@ def test_a_leaf_that_is_split_by_heads_stays_split(explicit):
 
 @pytest.mark.long
 @pytest.mark.parametrize("threshold", [0.5, 1])
+@pytest.mark.optimised
 def test_in_place_the_scratch_is_a_small_share_of_the_state(threshold):
     def step(cache, log_weights):
         options = {"axes": 1, "in_place": True, "ess_threshold": threshold}

@@ -23,6 +23,7 @@ step = partial(jr.resample, ess_threshold=0.5)
 compiled = jax.jit(step)
 
 
+@pytest.mark.long
 def test_eager_jit_vmap_and_scan_agree():
     rows, keys = np.stack([EVEN, UNEVEN, UNEVEN]), jax.random.split(KEY, 3)
     singly = [compiled(key, X, row) for key, row in zip(keys, rows, strict=True)]
@@ -101,6 +102,7 @@ def test_it_can_be_exported_and_serialised():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_x64_keeps_the_dtype_of_the_weights(dtype):
     with jax.enable_x64(True):
         new = compiled(KEY, X, np.array([0, -np.inf, -np.inf, -np.inf], dtype))

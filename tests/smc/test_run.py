@@ -85,6 +85,7 @@ def test_a_bad_number_of_rows_is_named(num_rows, error):
 
 
 @slow
+@pytest.mark.optimised
 def test_a_long_sum_survives_being_continued_from_results():
     model = jr.Model(lambda key: 0.0, lambda key, x, y: x, lambda _, x, y: y)
     ys = np.random.default_rng(0).normal(-1.1, 0.001, (100_000, 1)).astype(np.float32)

@@ -65,6 +65,7 @@ def draw(key, history, count, **options):
     return jr.backward_sample(key, history, log_triangle, DRIFTS, count, **options)
 
 
+@pytest.mark.long
 def test_metropolis_has_the_law_of_one_step_from_the_ancestor():
     history = made_up_history()
     paths = jax.tree.map(np.asarray, draw(KEY, history, M))
@@ -141,6 +142,7 @@ def test_after_a_move_rejection_holds_but_one_metropolis_step_does_not():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_float32_reaches_a_crowd_of_tiny_weights():
     # A float32 sum with the first loses each of the crowd, which holds a fifth in all.
     size = 2**23 + 3

@@ -145,6 +145,7 @@ def test_paths_are_constants_and_the_log_likelihood_has_the_filters_derivative()
 
 
 @slow
+@pytest.mark.optimised
 def test_memory_grows_as_the_root_of_the_length(monkeypatch):
     def megabytes(length):
         def run(key, ys):

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxresample as jr
 from tests.support import meshes
 from tests.support import state_space as ss
+from tests.support.programs import as_on_a_gpu
 
 KEY, N = ss.KEY, 40
 # "rejection" ends in the code of "exact".
@@ -51,16 +52,9 @@ def plain(name):
 
 
 @pytest.mark.parametrize("name", NAMES[1:])
-def test_the_gpu_path_under_vmap_gives_the_plain_result(name, monkeypatch):
+def test_the_gpu_path_under_vmap_gives_the_plain_result(name):
     expected, keys = plain(name), jnp.stack([jax.random.key(1), KEY])
-    monkeypatch.setattr(
-        jax.lax, "platform_dependent", lambda *args, default, **others: default(*args)
-    )
-    jax.clear_caches()
-    try:
-        other, same = jax.jit(jax.vmap(lambda key: call(name, key)))(keys)
-    finally:
-        jax.clear_caches()
+    other, same = as_on_a_gpu(jax.vmap(lambda key: call(name, key)))(keys)
     assert_allclose(same, expected, rtol=1e-5)
     assert not np.allclose(other, expected)
 
@@ -105,6 +99,7 @@ def test_index_checks_raise_no_false_alarm(name):
     assert_allclose(paths, plain(name), rtol=1e-5)
 
 
+@pytest.mark.optimised
 def test_exact_never_holds_every_pair():
     size = 2**16
     history = jax.tree.map(lambda x: jax.ShapeDtypeStruct((3, size), x.dtype), HISTORY)

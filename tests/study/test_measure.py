@@ -97,6 +97,7 @@ def test_stratified_baseline_has_the_variance_of_independent_strata():
     assert abs(result["mse"] - exact) < 5 * result["mse_error"]  # once in a million
 
 
+@pytest.mark.long
 def test_short_chains_show_their_bias_and_draws_repeat():
     full, short, again = (
         measure(Cell(name, N, 1.0, weight_sets=4, draws=64))

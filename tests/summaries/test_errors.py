@@ -76,15 +76,17 @@ CASES = {
 
 def many_runs(model, data, size, summary, count=300, **options):
     run = partial(jr.particle_filter, summary=summary, **options)
-    return ss.over_keys(lambda key: run(key, model, data, size), count)
+    return jax.device_get(ss.over_keys(lambda key: run(key, model, data, size), count))
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_of_the_log_likelihood_is_near_the_spread_of_many_runs(name):
     model, data, options = CASES[name]()
     runs = many_runs(model, data, 256, summaries.log_likelihood_error(), **options)
     assert 0.75 < np.median(runs.summaries[:, -1]) / np.std(runs.log_likelihood) < 1.3
+    assert np.mean(np.isfinite(runs.summaries[:, -1])) > 0.9
 
 
 @pytest.mark.slow
@@ -95,6 +97,18 @@ def test_the_mean_and_its_error_cover_kalmans_95_times_in_100(threshold):
     means, errors = runs.summaries
     assert np.all(np.isfinite(errors))
     assert 0.92 < np.mean(abs(means - ss.kalman(LONG).means) < 1.96 * errors) < 0.97
+
+
+@pytest.mark.slow
+def test_a_state_that_forgets_slowly_is_covered_too():
+    theta = np.float32([0.99, 0.03, 0.9])
+    ys, both = ss.simulate(300, theta), (summaries.mean(), summaries.standard_error())
+    options = {"scheme": jr.multinomial, "ess_threshold": 1}
+    runs = many_runs(ss.linear_model(theta), ys, 256, both, 100, **options)
+    means, errors = runs.summaries
+    assert np.mean(np.isfinite(errors)) > 0.99
+    # The share is about 0.92, and is known to 0.01.
+    assert 0.88 < np.mean(abs(means - ss.kalman(ys, theta).means) < 1.96 * errors) < 0.97
 
 
 @pytest.mark.slow
@@ -155,3 +169,9 @@ def test_any_pytree_has_a_mean_and_an_error():
     assert np.all(abs(means["powers"][:, 0] - exact.means) < 5 * errors["powers"][:, 0])
     chance = norm.cdf(exact.means / np.sqrt(exact.variances))
     assert np.all(abs(means["positive"] - chance) < 5 * errors["positive"] + 1e-3)
+
+
+@pytest.mark.parametrize("error", [*ERRORS.values(), summaries.fixed_lag(1, ERRORS)])
+def test_quasi_random_particles_are_sent_to_pool_runs(error):
+    with pytest.raises(ValueError, match="pool_runs"):
+        jr.particle_filter(KEY, ss.linear_model(), Y, 8, summary=error, quasi=True)

@@ -55,11 +55,13 @@ def test_a_batch_and_a_gradient_show_one_bar(capsys):
     assert finished_bars(capsys) == 1
 
 
-@pytest.mark.parametrize("progress", [False, True])
-def test_only_a_bar_needs_a_callback(progress):
-    assert (
-        "callback" in str(jax.make_jaxpr(partial(run, progress=progress))(KEY))
-    ) == progress
+def test_only_a_bar_needs_the_host_and_so_cannot_be_exported():
+    def exported(progress):
+        return jax.export.export(jax.jit(partial(run, progress=progress)))(KEY)
+
+    assert exported(False).serialize()
+    with pytest.raises(NotImplementedError, match="host_callbacks"):
+        exported(True)
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ ALL = {
 }
 
 
+@pytest.mark.long
 def test_a_tracker_sees_each_generation():
     def update(last, new):
         same = jnp.all(new.previous == last[new.ancestors])
@@ -93,7 +94,25 @@ def test_a_fixed_lag_agrees_with_a_kalman_smoother(options):
     assert_mean(samples, [exact(t) for t in range(len(Y))], resolution=0.04)
 
 
+@pytest.mark.slow
+def test_a_fixed_lag_is_right_again_soon_after_resampling_by_hand():
+    lagged = summaries.fixed_lag(2, summaries.mean())
+    online = jr.make_filter(MODEL, 4000, ess_threshold=0.1, summary=lagged)
+
+    def run(key):
+        keys = jax.random.split(key, 4)
+        state, _ = online.run(keys[0], online.init(keys[1]), Y[:7])
+        new = jr.resample(keys[2], state.particles, state.log_weights)
+        state = state._replace(particles=new.particles, log_weights=new.log_weights)
+        return online.run(keys[3], state, Y[7:])[1].summaries
+
+    # No row before the edit is remembered, so row 7 reports row 6 in place of row 5.
+    exact = [ss.smoothed_means(Y[: t + 1])[max(t - 2, 6)] for t in (7, 8, 9)]
+    assert_mean(over_keys(run, 50), exact, resolution=0.04)
+
+
 @pytest.mark.long
+@pytest.mark.optimised
 def test_a_fixed_lag_needs_no_memory_for_each_row():
     def run(ys):
         lagged = summaries.fixed_lag(4, summaries.mean())

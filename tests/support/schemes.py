@@ -97,24 +97,38 @@ SCHEMES = [
 ]
 BY_NAME = {scheme.name: scheme for scheme in SCHEMES}
 
-# The quick suite takes one row for each function.
+# The quick suite leaves out a function's variants, and the near twins of other rows.
+_TWINS = {"stratified", "killing", "soft", "megopolis", "partial_rejection"}
+_TWINS |= {"fearnhead_clifford"}
+_LONG = {name for name in BY_NAME if "-" in name} | _TWINS
 every_scheme = pytest.mark.parametrize(
     "scheme",
     [
-        pytest.param(scheme, id=name, marks=pytest.mark.long if "-" in name else ())
+        pytest.param(scheme, id=name, marks=pytest.mark.long if name in _LONG else ())
         for name, scheme in BY_NAME.items()
     ],
 )
 
 
+def some_schemes(*quick, slow=()):
+    """Only these rows, for a test of code that the other rows share with them."""
+    rows = [
+        pytest.param(BY_NAME[name], id=name, marks=pytest.mark.slow if name in slow else ())
+        for name in (*quick, *slow)
+    ]
+    return pytest.mark.parametrize("scheme", rows)
+
+
 def every_scheme_slow_except(*quick):
     """`every_scheme`, for tests that compile a program of their own for each row."""
-    rows = [
-        pytest.param(scheme, id=name, marks=() if name in quick else pytest.mark.slow)
-        for name, scheme in BY_NAME.items()
-    ]
-    assert set(quick) <= set(BY_NAME)
-    return pytest.mark.parametrize("scheme", rows)
+    return some_schemes(*quick, slow=[name for name in BY_NAME if name not in quick])
+
+
+def every_loop_slow_except(*quick):
+    """The same, but only one row for each kind of loop. The others are built of those."""
+    kinds = "systematic", "multinomial", "multinomial-ordered", "ssp", "rejection-bound"
+    kinds += "metropolis", "chopthin"
+    return some_schemes(*quick, slow=[name for name in kinds if name not in quick])
 
 
 def log(weights):

@@ -1,13 +1,14 @@
 """Collecting the successes of many tries, in order, until there are enough."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._xla.control import indices, varying_like, while_any
+from jaxresample._xla.control import indices, only_if, varying_like, while_any
 from jaxresample._xla.indexing import add_at
 from jaxresample._xla.loops.serial import for_each, read, write
 from jaxresample._xla.loops.steps import BLOCK, MOST_WORK
@@ -26,43 +27,59 @@ class _Collection(NamedTuple):
 
 def collect(
     attempt: Callable[[Array, int], Array],
-    unfinished: Callable[[Array, Array], Array],
+    patient: Callable[[Array, Array], Array],
+    otherwise: Callable[[int], Array],
     width: int,
     size: int,
-) -> tuple[Array, Array]:
-    """Lines up the successes of rounds of tries: their count, and the first ``size``.
+    needed: Array | int,
+) -> Array:
+    """Lines up the successes of rounds of tries in the first ``needed`` of ``size`` slots.
 
     For use in a kernel.
 
     Args:
         attempt: Maps an int64 ``start`` and a ``count`` to the int32 results of that many
             tries from ``start`` on. A failure is negative.
-        unfinished: Whether to go on after a round, given the counts of tries and of
-            successes. It must be false from ``size`` successes on.
+        patient: Whether to go on after a round, given the counts of tries and of
+            successes.
+        otherwise: Maps ``size`` to a value for each slot, should patience end first.
         width: The tries in a round, a multiple of 32.
-        size: The most successes that can be wanted.
+        size: The most successes that can be needed.
+        needed: How many are.
     """
 
-    def loop(rounds: int, append: _Append) -> tuple[Array, Array]:
-        def trip(old: _Collection) -> _Collection:
-            found = attempt(on_all_cores(old.tries, old.pool[:width]), rounds * width)
-            # Under vmap a finished lane goes on, so all its further tries must fail.
-            found = unless(~old.going, found).reshape(rounds, width)
-            counts, pool = append(found, old.successes, old.pool)
-            # Stop at the round at which one round a trip would have stopped.
-            tries = old.tries + width * (1 + lax.iota(jnp.int64, rounds))
-            more = old.going & unfinished(tries, counts)
-            count = jnp.min(jnp.where(more, counts[-1], counts))
-            return _Collection(jnp.all(more), old.tries + rounds * width, count, pool)
+    def trip(rounds: int, append: _Append, old: _Collection) -> _Collection:
+        found = attempt(on_all_cores(old.tries, old.pool[:width]), rounds * width)
+        # Under vmap a finished lane goes on, so all its further tries must fail.
+        found = unless(~old.going, found).reshape(rounds, width)
+        counts, pool = append(found, old.successes, old.pool)
+        # Stop at the round at which one round a trip would have stopped.
+        tries = old.tries + width * (1 + lax.iota(jnp.int64, rounds))
+        more = old.going & (counts < needed) & patient(tries, counts)
+        count = jnp.min(jnp.where(more, counts[-1], counts))
+        return _Collection(jnp.all(more), old.tries + rounds * width, count, pool)
 
-        tries, count, pool = jnp.int64(0), jnp.int32(0), jnp.zeros(size + width, jnp.int32)
-        start = _Collection(unfinished(tries, count), tries, count, pool)
-        end = while_any(lambda state: state.going, trip, start)
-        return end.successes, end.pool[:size]
+    def finish(trip: Callable[[_Collection], _Collection], start: _Collection) -> Array:
+        _, _, count, pool = while_any(lambda state: state.going, trip, start)
 
-    block = max(1, -(-min(BLOCK * size, MOST_WORK) // width))
+        def topped_up() -> Array:
+            return jnp.where(indices(size) < count, pool[:size], otherwise(size))
+
+        return only_if(count < needed, topped_up, pool[:size])
+
+    none, pool = jnp.int32(0), jnp.zeros(size + width, jnp.int32)
+    empty = _Collection(none < needed, jnp.int64(0), none, pool)
+
+    # One long trip is usually enough, and then the host waits once and not three times.
+    def in_long_trips() -> Array:
+        rounds = max(1, -(-min(BLOCK * size, MOST_WORK) // width))
+        long_trip = partial(trip, rounds, _append_at_once)
+        first = long_trip(empty)
+        short = first.successes < needed
+        return only_if(short, lambda: finish(long_trip, first), first.pool[:size])
+
     return lax.platform_dependent(
-        cpu=lambda: loop(1, _append_in_turn), default=lambda: loop(block, _append_at_once)
+        cpu=lambda: finish(partial(trip, 1, _append_in_turn), empty), default=in_long_trips
     )
 
 

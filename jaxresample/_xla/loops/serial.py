@@ -19,16 +19,16 @@ T = TypeVar("T")
 _UNROLL = 4
 
 
-def scalar_loops(function: Callable[..., Array]) -> Callable[..., Array]:
+def scalar_loops(function: Callable[..., T]) -> Callable[..., T]:
     """Runs a batch lane by lane, which keeps a function's loops scalar under ``vmap``.
 
     Arrays are passed by position, and static options by name.
     """
 
     @functools.wraps(function)
-    def call(*arrays: Array, **static: int) -> Array:
+    def call(*arrays: Array, **static: int) -> T:
         @jax.custom_batching.sequential_vmap
-        def lane(*arrays: Array) -> Array:
+        def lane(*arrays: Array) -> T:
             with jax.enable_x64(True):
                 return function(*arrays, **static)
 

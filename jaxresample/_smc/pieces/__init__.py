@@ -1,1 +1,0 @@
-"""The options of the filter, each a piece that `loop.py` calls."""
