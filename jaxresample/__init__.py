@@ -3,6 +3,7 @@
 from jaxresample import (
     _legacy,
     _smc,
+    block,
     conditional,
     gradients,
     interop,
@@ -79,6 +80,7 @@ __all__ = [
     "Weighted",
     "ancestors_to_offspring",
     "backward_sample",
+    "block",
     "chopthin",
     "conditional",
     "conditional_filter",
