@@ -16,6 +16,8 @@ import jaxresample
 # The Nile's level is a random walk, seen through noise. In 1871 it is N(1000, 1e5).
 NOISE_VARIANCE, LEVEL_VARIANCE = 15099.0, 1469.1
 FIRST_MEAN, FIRST_VARIANCE = 1000.0, 1e5
+# The boys in bed on each day of the outbreak that epidemic.py describes.
+IN_BED = [1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4]
 
 
 def parse_flags(description, script, **sizes):

@@ -4,6 +4,8 @@ The counts of boys in bed are from the British Medical Journal of 4 March 1978, 
 pomp package gives them.
 """
 
+from functools import partial
+
 import common
 import jax
 import jax.numpy as jnp
@@ -17,10 +19,10 @@ from tqdm import tqdm
 import jaxresample
 from jaxresample import gradients, summaries
 
-flags = common.parse_flags(__doc__, __file__, pilot=1000, steps=60)
-keys = iter(jax.random.split(jax.random.key(flags.seed), flags.steps + 10))
+flags = common.parse_flags(__doc__, __file__, pilot=1000, steps=60, tries=4)
+keys = iter(jax.random.split(jax.random.key(flags.seed), flags.steps + flags.tries + 4))
 
-BOYS, IN_BED = 763, [1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4]
+BOYS, IN_BED = 763, common.IN_BED
 # A row is a third of a day, and only the last row of each day has a count.
 PER_DAY = 3
 counts = np.repeat(np.float32(IN_BED), PER_DAY)
@@ -67,21 +69,36 @@ def run(rates, key, size, observed=counted, **options):
     )
 
 
-# 1. Choose N, so that the log-likelihood has an error near 0.25. It falls as 1 / sqrt(N).
+@partial(jax.jit, static_argnames="size")
+def many_runs(rates, key, size):
+    one = partial(run, rates, size=size, summary=summaries.log_likelihood_error())
+    return jax.lax.map(one, jax.random.split(key, 20))
+
+
+def spread_of(runs, place):
+    """Prints the log-likelihood's error as the runs show it, and as one run tells it."""
+    spread, own = runs.log_likelihood.std(ddof=1), np.median(runs.summaries[:, -1])
+    print(
+        f"At the {place}, 20 runs of {runs.log_weights.shape[1]} particles have a spread "
+        f"of {spread:.2f}. A typical run puts its own error at {own:.2f}."
+    )
+    return spread
+
+
+# 1. Try a guess. So far from the fit, one run cannot tell its own error, and says inf.
 guess = jnp.array([2.5, 1.0, 0.4])
-error_bar = summaries.log_likelihood_error()
-error = run(guess, next(keys), flags.pilot, summary=error_bar).summaries[-1]
-size = int(np.clip(flags.pilot * (error / 0.25) ** 2, flags.pilot, 5 * flags.pilot))
-print(f"{flags.pilot} particles give an error of {error:.2f}, so we take {size}.")
+pilot = many_runs(guess, next(keys), flags.pilot)
+spread_of(pilot, "guess")
 
 
 # 2. Fit the rates. The draws are discrete, so only the smoothed gradient sees them.
+# Adam averages over its steps, so it can do with few particles.
 @jax.jit
 @jax.grad
 def slope(log_rates, key):
     rates = jnp.exp(log_rates)
     gradient = gradients.smoothed(make_density(rates))
-    return -run(rates, key, size, gradient=gradient).log_likelihood
+    return -run(rates, key, flags.pilot, gradient=gradient).log_likelihood
 
 
 optimiser = optax.adam(optax.cosine_decay_schedule(0.05, flags.steps))
@@ -92,11 +109,17 @@ for _ in tqdm(range(flags.steps), desc="Adam"):
 rates = jnp.exp(log_rates)
 print("Rates a day: infection {:.2f}, going to bed {:.2f}, recovery {:.2f}".format(*rates))
 
-# 3. Filter, smooth and forecast. A forecast is a filter that stops seeing the counts.
-report = {
-    "band": summaries.quantiles([0.05, 0.5, 0.95], lambda x: x[2]),
-    "error": error_bar,
-}
+# 3. Choose N, so that one log-likelihood has an error of at most 0.25. With few particles
+# that error need not fall as 1 / sqrt(N), so measure it again at each N.
+for size in [flags.pilot * 2**doublings for doublings in range(flags.tries)]:
+    runs = many_runs(rates, next(keys), size)
+    if spread_of(runs, "fit") <= 0.25:
+        break
+print(jaxresample.diagnose(runs))
+pooled = jaxresample.pool_runs(runs.log_likelihood)
+
+# 4. Filter, smooth and forecast. A forecast is a filter that stops seeing the counts.
+report = summaries.quantiles([0.05, 0.5, 0.95], lambda x: x[2])
 filtered = run(rates, next(keys), size, summary=report)
 forecast = run(rates, next(keys), size, counted & (days <= 4), summary=report)
 paths = jaxresample.smooth(
@@ -126,15 +149,15 @@ def numpy_log_likelihood(rates, size=50_000):
 
 
 common.print_row("log-likelihood", "particles", "NumPy")
-at_guess = run(guess, next(keys), size, summary=report)
-common.print_row("at the guess", at_guess.log_likelihood, numpy_log_likelihood(guess))
-common.print_row("at the fit", filtered.log_likelihood, numpy_log_likelihood(rates))
-common.print_row("  its error, from one run", filtered.summaries["error"][-1])
+rough = jaxresample.pool_runs(pilot.log_likelihood)
+common.print_row("at the guess, roughly", rough.log_likelihood, numpy_log_likelihood(guess))
+common.print_row("at the fit", pooled.log_likelihood, numpy_log_likelihood(rates))
+common.print_row("  its error", pooled.standard_error)
 
 figure = Figure(figsize=(11, 3.6), layout="constrained")
 left, middle, right = figure.subplots(1, 3, sharey=True)
 for axes, result in [(left, filtered), (right, forecast)]:
-    low, median, high = result.summaries["band"].T
+    low, median, high = result.summaries.T
     band = axes.fill_between(days, low, high, alpha=0.25)
     (line,) = axes.plot(days, median)
 middle.plot(days, paths[:, :, 2], "C0", alpha=0.2, linewidth=1)

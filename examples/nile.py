@@ -27,7 +27,7 @@ schemes = {
 
 
 def compile_filter(name, summary=None):
-    def run(key):
+    def run(key, flows):
         return jaxresample.particle_filter(
             key,
             common.nile_model(),
@@ -38,7 +38,7 @@ def compile_filter(name, summary=None):
             summary=summary,
         )
 
-    return jax.jit(run).lower(key).compile()
+    return jax.jit(run).lower(key, flows).compile()
 
 
 key, start = jax.random.key(flags.seed), time.perf_counter()
@@ -51,7 +51,7 @@ print(f"The log-likelihood of {len(flows)} years, from {flags.particles:,} parti
 common.print_row("scheme", "particles", "Kalman", "time (s)")
 for name, run in filters.items():
     start = time.perf_counter()
-    result = jax.block_until_ready(run(key))
+    result = jax.block_until_ready(run(key, flows))
     seconds = f"{time.perf_counter() - start:.2f}"
     common.print_row(name, result.log_likelihood, exact.llf, seconds)
 
@@ -60,8 +60,15 @@ report = {
     "band": summaries.quantiles([0.025, 0.5, 0.975]),
     "error": summaries.log_likelihood_error(),
 }
-reported = compile_filter("systematic", report)(key).summaries
+result = compile_filter("systematic", report)(key, flows)
+reported = result.summaries
 print(f"The systematic run puts its own error at {reported['error'][-1]:.3f}.")
+print(jaxresample.diagnose(result))
+
+# A run that goes wrong says so. Here one year's flow has a stray zero.
+mistyped = np.where(years == 1913, 10 * flows, flows)
+print("With the flow of 1913 ten times too large:")
+print(jaxresample.diagnose(filters["systematic"](key, mistyped)))
 
 title = "The Nile's filtered level, with systematic resampling"
 low, median, high = reported["band"].T

@@ -54,6 +54,8 @@ from jaxresample._smc.start import filter_state
 from jaxresample._smoothing.backward import backward_sample, trace_lineages
 from jaxresample._smoothing.gibbs import conditional_filter
 from jaxresample._smoothing.smooth import smooth
+from jaxresample._trust.diagnosis import Diagnosis, diagnose
+from jaxresample._trust.pooling import Pooled, pool_runs
 from jaxresample._xla import records as _records
 
 # Users' states hold these, so pickles need a name for them that will never move.
@@ -68,11 +70,13 @@ __version__ = "0.3.0"
 
 __all__ = [
     "BatchedModel",
+    "Diagnosis",
     "Filter",
     "FilterResult",
     "FilterState",
     "History",
     "Model",
+    "Pooled",
     "Resampled",
     "Smoothed",
     "Status",
@@ -86,6 +90,7 @@ __all__ = [
     "conditional_filter",
     "copy_in_place",
     "cumulative_offspring_to_ancestors",
+    "diagnose",
     "effective_sample_size",
     "fearnhead_clifford",
     "filter_state",
@@ -105,6 +110,7 @@ __all__ = [
     "partial_rejection",
     "particle_filter",
     "permute",
+    "pool_runs",
     "quasi_keys",
     "rejection",
     "resample",

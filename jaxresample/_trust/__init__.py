@@ -1,0 +1,1 @@
+"""How far to trust a result: the spread of several runs, and what went wrong in one."""
