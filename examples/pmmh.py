@@ -1,71 +1,78 @@
-"""Infers the Nile's two variances by particle marginal Metropolis-Hastings.
+"""Infers the Nile's two variances and its level, by particle marginal Metropolis-Hastings.
 
-The sampler is BlackJAX's random walk (pip install blackjax), with several chains under
-vmap. Beside it stands the exact posterior, from the Kalman likelihood on a grid.
+ArviZ checks the chains. Beside them stands the exact posterior, from the Kalman filter and
+smoother on a grid.
 """
 
-import blackjax
+import warnings
+
 import common
 import jax
-import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
 import jaxresample
+from jaxresample import pmmh
 
-flags = common.parse_flags(__doc__, __file__, particles=200, chains=8, steps=1_000)
-_, flows = common.load_nile()
+# Before its version 1, ArviZ announces that version when it is imported.
+with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    import arviz
 
-# The parameters are the logs of the two variances, with independent normal priors.
-NAMES = ["log noise variance", "log level variance"]
-PRIOR_MEAN, PRIOR_DEVIATION, STRIDE = 8.5, 2.0, np.array([0.25, 0.9], np.float32)
+flags = common.parse_flags(__doc__, __file__, particles=200, chains=4, steps=2_000)
+years, flows = common.load_nile()
 
-
-def log_prior(theta):
-    return -0.5 * (((theta - PRIOR_MEAN) / PRIOR_DEVIATION) ** 2).sum(-1)
-
-
-def step(key, state):
-    filter_key, walk_key = jax.random.split(key)
-
-    # The default scheme is unbiased, so the chain's target is the exact posterior.
-    def log_posterior(theta):
-        model = common.nile_model(*jnp.exp(theta))
-        result = jaxresample.particle_filter(filter_key, model, flows, flags.particles)
-        # The model needs a level variance below that of the first level.
-        possible = theta[1] < np.log(common.FIRST_VARIANCE)
-        return jnp.where(possible, log_prior(theta) + result.log_likelihood, -jnp.inf)
-
-    # BlackJAX keeps the current estimate in its state, and never computes it again.
-    walk = blackjax.additive_step_random_walk.normal_random_walk(log_posterior, STRIDE)
-    return walk.step(walk_key, state)[0]
+# The parameters are the two standard deviations, with exponential priors of this mean.
+PRIOR_MEAN = 100.0
 
 
-# Each chain leaves this state, of density zero, at its first step.
-starts = jnp.linspace(jnp.array([9.0, 8.5]), jnp.array([10.0, 6.0]), flags.chains)
-states = jax.vmap(lambda x: blackjax.rmh.init(x, lambda _: jnp.float32(-np.inf)))(starts)
-step_all, draws = jax.jit(jax.vmap(step)), []
-all_keys = jax.random.split(jax.random.key(flags.seed), (flags.steps, flags.chains))
-for keys in tqdm(all_keys, desc="PMMH"):
-    states = step_all(keys, states)
-    draws.append(np.asarray(states.position))
-draws = np.concatenate(draws[flags.steps // 10 :])
+def log_prior(parameters):
+    return -(parameters["noise"] + parameters["drift"]) / PRIOR_MEAN
 
-ticks = np.linspace(8.2, 10.7, 40), np.linspace(3.0, 10.5, 40)
-grid, kalman = np.stack(np.meshgrid(*ticks), -1), common.nile_kalman(flows)
-log_mass = np.apply_along_axis(kalman.loglike, -1, np.exp(grid)) + log_prior(grid)
+
+def run_filter(key, parameters):
+    model = common.nile_model(parameters["noise"] ** 2, parameters["drift"] ** 2)
+    return jaxresample.particle_filter(key, model, flows, flags.particles, history=True)
+
+
+chains = pmmh.sample(
+    jax.random.key(flags.seed),
+    log_prior,
+    run_filter,
+    {"noise": 100.0, "drift": 100.0},
+    # The model needs a drift below the spread of the first level.
+    bounds={"noise": (0, None), "drift": (0, common.FIRST_VARIANCE**0.5)},
+    num_chains=flags.chains,
+    num_warmup=flags.steps // 2,
+    num_samples=flags.steps,
+    progress=True,
+)
+print(arviz.summary(chains.parameters, kind="diagnostics"))
+print(f"{chains.accepted.mean():.0%} of the proposals were accepted.")
+
+# The exact answer weighs the Kalman smoother at each point of a grid.
+ticks = {"noise": np.linspace(60, 190, 24), "drift": np.linspace(2, 140, 24)}
+grid = dict(zip(ticks, np.meshgrid(*ticks.values()), strict=True))
+kalman = common.nile_kalman(flows)
+fits = [kalman.smooth(point**2) for point in np.stack([*grid.values()], -1).reshape(-1, 2)]
+log_mass = np.reshape([fit.llf for fit in fits], grid["noise"].shape) + log_prior(grid)
 mass = np.exp(log_mass - log_mass.max())
+exact_level = np.average([fit.smoothed_state[0] for fit in fits], 0, mass.ravel())
 
 common.print_row("", "particles", "grid")
-for i, name in enumerate(NAMES):
-    mean = np.average(grid[..., i], weights=mass)
-    deviation = np.average((grid[..., i] - mean) ** 2, weights=mass) ** 0.5
-    common.print_row(name, draws[:, i].mean(), mean)
-    common.print_row("  standard deviation", draws[:, i].std(), deviation)
+for name, draws in chains.parameters.items():
+    mean = np.average(grid[name], weights=mass)
+    deviation = np.average((grid[name] - mean) ** 2, weights=mass) ** 0.5
+    common.print_row(name, draws.mean(), mean)
+    common.print_row("  standard deviation", draws.std(), deviation)
 
-title = "The posterior of the Nile's variances"
-axes = common.new_plot(title=title, xlabel=NAMES[0], ylabel=NAMES[1])
-axes.plot(*draws.T, ".", alpha=0.15, markeredgewidth=0, label="particles")
-axes.contour(*ticks, mass, [0.01, 0.1, 0.5], colors="k", linestyles="--", linewidths=1)
-axes.plot([], "k--", linewidth=1, label="grid: 1%, 10% and 50% of the peak")
+paths = np.asarray(chains.paths).reshape(-1, len(years))
+band = np.quantile(paths, [0.025, 0.975], axis=0)
+title = "The Nile's level, with its variances unknown"
+axes = common.plot_nile(title, years, flows, exact_level, paths.mean(axis=0), band)
+
+axes.set_subplotspec((layout := axes.figure.add_gridspec(1, 3))[:2])
+side = axes.figure.add_subplot(layout[2], title="Posterior", xlabel="noise", ylabel="drift")
+side.plot(*(chains.parameters[name].ravel() for name in ticks), "C0.", alpha=0.05, mew=0)
+side.contour(
+    *ticks.values(), mass, [0.01, 0.1, 0.5], colors="k", linestyles="--", linewidths=1
+)
 common.save_plot(axes, flags.plot)

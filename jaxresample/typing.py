@@ -16,6 +16,7 @@ from jaxresample._smc.options.order import Order
 from jaxresample._smc.trackers import SummaryFunction, TrackerUpdate
 from jaxresample._smoothing.gibbs import ConditionalScheme
 from jaxresample._xla.records import publish
+from jaxresample.pmmh._types import LogPrior, RunFilter
 from jaxresample.summaries._values import Statistic
 
 __all__ = [
@@ -26,10 +27,12 @@ __all__ = [
     "FilterStep",
     "Init",
     "LogDensity",
+    "LogPrior",
     "Lookahead",
     "Move",
     "Order",
     "Propagate",
+    "RunFilter",
     "Scheme",
     "Statistic",
     "SummaryFunction",
