@@ -16,9 +16,13 @@ from pathlib import Path
 
 import jax
 from benchmarking import (
+    blocks,
     cliffs,
     cores,
     correctness,
+    leaves,
+    posterior,
+    quasi,
     races,
     report,
     resamplers,
@@ -36,9 +40,13 @@ SECTIONS = {
     "extras": races.extras,
     "smoothing": smoothing.smoothing,
     "scores": scores.scores,
+    "blocks": blocks.blocks,
+    "posterior": posterior.posterior,
+    "quasi": quasi.quasi,
     "small": races.small,
     "weighted": races.weighted,
     "compile": waiting.compile_times,
+    "leaves": leaves.leaves,
     "calls": waiting.calls,
     "odd": cliffs.odd,
     "weights": cliffs.weights,

@@ -1,7 +1,8 @@
-"""Measures what order, lookahead, chopthin and fearnhead_clifford buy on the Nile's flow.
+"""Measures how much less noise quasi=True gives on the Nile's flow, and at what cost.
 
-Each gain is a baseline's mean squared error over the method's, so above 1 is better.
-For the same time, the baseline gets more particles, and its error falls as 1/N.
+The plot shows error against time. The table sets it beside order, lookahead, chopthin and
+fearnhead_clifford. Each gain is a baseline's mean squared error over the method's, so above
+1 is better. For the same time, the baseline gets more particles: its error falls as 1/N.
 """
 
 import time
@@ -19,8 +20,10 @@ from matplotlib.figure import Figure
 
 import jaxresample
 
-flags = common.parse_flags(__doc__, __file__, particles=1024, repeats=400)
+flags = common.parse_flags(__doc__, __file__, particles=1024, sizes=3, repeats=200)
+# The table is for N. The plot has sizes around it, each 4 times the last.
 N = flags.particles
+SIZES = [max(1, int(N * 4 ** (k - flags.sizes // 2))) for k in range(flags.sizes)]
 _, flows = common.load_nile()
 
 
@@ -47,12 +50,12 @@ def rivers(d, guided=False):
             return predictive(previous, flow)
         return norm.logpdf(flow, level, NOISE_VARIANCE**0.5).sum()
 
-    def run(key, **options):
+    def run(key, size, **options):
         result = jaxresample.particle_filter(
             key,
             jaxresample.Model(init, propagate, log_weight),
             data,
-            N,
+            size,
             summary=lambda levels, log_weights: jnp.exp(log_weights) @ levels,
             **options,
         )
@@ -73,26 +76,28 @@ def observe(mean, variance, flow):
     return mean + gain * (flow - mean), (1 - gain) * variance
 
 
-def filter_changes(key, scheme=jaxresample.systematic):
+def filter_changes(key, size, scheme=jaxresample.systematic):
     """Lists both successors of each particle, and reduces the 2 N to N."""
 
     def step(state, row):
         (mean, variance), log_weights = state
         key, flow = row
-        mean = jnp.append(mean, jnp.full(N, FRESH_MEAN))
-        variance = jnp.append(variance, jnp.full(N, FRESH_VARIANCE))
+        mean = jnp.append(mean, jnp.full(size, FRESH_MEAN))
+        variance = jnp.append(variance, jnp.full(size, FRESH_VARIANCE))
         log_weights = (log_weights + np.log([[1 - CHANGE], [CHANGE]])).ravel()
         log_weights += norm.logpdf(flow, mean, jnp.sqrt(variance + NOISE_VARIANCE))
         # There are twice as many weights now, so their mean has halved.
         log_mean = jaxresample.log_mean_weight(log_weights)
         levels, log_weights = observe(mean, variance, flow), log_weights - log_mean
-        new = jaxresample.resample(key, levels, log_weights, scheme=scheme, num_samples=N)
+        new = jaxresample.resample(
+            key, levels, log_weights, scheme=scheme, num_samples=size
+        )
         estimates = jnp.mean(jnp.exp(log_weights) * levels[0]), log_mean + np.log(2)
         return (new.particles, new.log_weights), estimates
 
     # There is one history to begin with. It carries all the weight.
-    first = jnp.full(N, FRESH_MEAN, "float32"), jnp.full(N, FRESH_VARIANCE, "float32")
-    start = first, jnp.full(N, -jnp.inf, "float32").at[0].set(np.log(N))
+    first = jnp.full(size, FRESH_MEAN, "float32"), jnp.full(size, FRESH_VARIANCE, "float32")
+    start = first, jnp.full(size, -jnp.inf, "float32").at[0].set(np.log(size))
     rows = jax.random.split(key, len(flows)), flows
     means, increments = jax.lax.scan(step, start, rows)[1]
     return means, increments.sum()
@@ -114,16 +119,17 @@ def exact_changes():
 
 
 # Each problem's baseline is `systematic` with the default options.
-HILBERT = {"order": jaxresample.hilbert_order, "ess_threshold": 1}
-CHOPTHIN = {"scheme": jaxresample.chopthin, "ess_threshold": 1}
-LOOKAHEAD = {"lookahead": predictive}
+QUASI = {"quasi": {"quasi": True}}
+LOOKAHEAD = {"lookahead": {"lookahead": predictive}}
+OTHERS = {
+    "hilbert_order": {"order": jaxresample.hilbert_order, "ess_threshold": 1},
+    "chopthin": {"scheme": jaxresample.chopthin, "ess_threshold": 1},
+}
+PLOTTED = ["1 level", "2 levels"]
 PROBLEMS = {
-    "1 level": (
-        *rivers(1),
-        {"hilbert_order": HILBERT, "chopthin": CHOPTHIN, "lookahead": LOOKAHEAD},
-    ),
-    "1 level, optimal proposal": (*rivers(1, guided=True), {"lookahead": LOOKAHEAD}),
-    "2 levels": (*rivers(2), {"hilbert_order": HILBERT, "lookahead": LOOKAHEAD}),
+    "1 level": (*rivers(1), QUASI | LOOKAHEAD | OTHERS),
+    "1 level, optimal proposal": (*rivers(1, guided=True), QUASI | LOOKAHEAD),
+    "2 levels": (*rivers(2), QUASI | LOOKAHEAD),
     "Change points": (
         filter_changes,
         exact_changes(),
@@ -132,9 +138,10 @@ PROBLEMS = {
 }
 keys = list(jax.random.split(jax.random.key(flags.seed), flags.repeats))
 filters = {
-    (problem, method): partial(run, **options)
+    (problem, method, size): partial(run, size=size, **options)
     for problem, (run, _, methods) in PROBLEMS.items()
     for method, options in {"systematic": {}, **methods}.items()
+    for size in (SIZES if problem in PLOTTED and method in ("systematic", "quasi") else [N])
 }
 with ThreadPoolExecutor(2) as pool:
     programs = pool.map(lambda run: jax.jit(run).lower(keys[0]).compile(), filters.values())
@@ -151,31 +158,35 @@ for key in keys:
         errors = [np.mean((np.asarray(ours, float) - exact) ** 2) for ours, exact in pairs]
         records[name].append([*errors, seconds])
 
+errors = {name: np.mean(rows, axis=0)[:2] for name, rows in records.items()}
+times = {name: 1000 * np.median(rows, axis=0)[2] for name, rows in records.items()}
+
 print(f"N = {N}, {flags.repeats} runs. Pairs are the filtered mean / the log-likelihood.\n")
 print("| Problem | Method | RMS error | Time (ms) | Gain, same N | Gain, same time |")
 print("| --- | --- | ---: | ---: | ---: | ---: |")
-gains = {}
-for (problem, method), rows in records.items():
-    errors, seconds = np.mean(rows, axis=0)[:2], np.median(rows, axis=0)[2]
-    if method == "systematic":
-        base_errors, base_seconds, cells = errors, seconds, ["", ""]
-    else:
-        gain = np.outer([1, base_seconds / seconds], base_errors / errors)
-        gains[f"{method}\n{problem}"] = gain
-        cells = [f"{mean:.2f} / {likelihood:.2f}" for mean, likelihood in gain]
-    cells = ["{:#.3g} / {:#.3g}".format(*np.sqrt(errors)), f"{1000 * seconds:.1f}", *cells]
+for name in (name for name in filters if name[2] == N):
+    problem, method, _ = name
+    base = problem, "systematic", N
+    gains = np.outer([1, times[base] / times[name]], errors[base] / errors[name])
+    cells = ["{:#.3g} / {:#.3g}".format(*np.sqrt(errors[name])), f"{times[name]:.1f}"]
+    cells += ["" if name == base else "{:.2f} / {:.2f}".format(*gain) for gain in gains]
     print(f"| {problem} | `{method}` | {' | '.join(cells)} |")
 print()
 
-figure, places = Figure(figsize=(9, 5.5), layout="constrained"), np.arange(len(gains))
-for column, axes in enumerate(figure.subplots(1, 2, sharex=True, sharey=True)):
-    for row, label in enumerate(["same N", "same time"]):
-        lengths = np.array([gain[row, column] for gain in gains.values()]) - 1
-        axes.barh(places + 0.4 * row - 0.2, lengths, 0.4, 1, label=label * column)
-    axes.axvline(1, color="black", linewidth=1)
-    axes.set_xscale("log", base=2)
+figure = Figure(figsize=(9, 4), layout="constrained")
+panels = figure.subplots(1, len(PLOTTED), sharex=True, sharey=True)
+for problem, axes in zip(PLOTTED, panels, strict=True):
+    for method, label in ("systematic", "ordinary"), ("quasi", "quasi=True"):
+        names = [(problem, method, size) for size in SIZES]
+        points = [(times[name], errors[name][1] ** 0.5) for name in names]
+        axes.loglog(*np.transpose(points), "o-", label=label * (axes is panels[0]))
+        for size, point in zip(SIZES, points, strict=True):
+            shift, side = ((5, 4), "left") if method == "quasi" else ((-5, -10), "right")
+            axes.annotate(f"{size:,}", point, shift, textcoords="offset points", ha=side)
+    axes.set(title=problem, xlabel="time of one run (ms)")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.set_title(["Filtered mean", "Log-likelihood"][column])
-    axes.set(xlabel="gain over systematic", ylim=(len(gains) - 0.5, -0.5))
-    axes.set_yticks(places, gains)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.margins(0.15)
+    axes.grid(alpha=0.3)
+panels[0].set_ylabel("RMS error of the log-likelihood")
 common.save_plot(axes, flags.plot)

@@ -4,8 +4,8 @@ import contextlib
 import functools
 import multiprocessing
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
 
 import jax
 
@@ -24,9 +24,6 @@ SCHEMES = {
     "rejection": OURS["rejection"],
 }
 
-# Maps a row and a number of particles to a job that runs in another process.
-Worker = Callable[[str, int], timing.Job]
-
 
 def cores(options: Options) -> None:
     """One core against all cores."""
@@ -36,23 +33,27 @@ def cores(options: Options) -> None:
     allowed = sorted(os.sched_getaffinity(0))
     sizes, rows = options.sizes or [SIZE], options.choose([*SCHEMES, "filter"])
     cases = [(row, size) for size in sizes for row in rows]
-    with _worker(allowed[:1]) as alone, _worker(allowed) as together:
+    with contextlib.ExitStack() as stack:
+        pinned = [stack.enter_context(_process([core])) for core in allowed]
+        free = stack.enter_context(_process(allowed))
+        teams = {"one": pinned[:1], "all": [free], "apart": pinned}
         # A shared host's speed changes from second to second, so all rows take turns.
-        jobs = {(case, on): on(*case) for case in cases for on in (alone, together)}
+        jobs = {(case, on): _job(teams[on], *case) for case in cases for on in teams}
         times = timing.race(jobs, options.rounds)
     lines = []
     for case in cases:
-        one, every = (times[case, on].nanoseconds for on in (alone, together))
-        lines.append([*case, one, every, one / every])
+        one, every, apart = (times[case, on].nanoseconds for on in teams)
+        lines.append([*case, one, every, apart, one / every, apart / every])
     table(
-        f"Our nanoseconds per particle, on one core and on all {len(allowed)}.",
-        ["Row", "N", "One core", "All cores", "Speed-up"],
+        f"Our nanoseconds per particle: on one core, on all {len(allowed)}, and with a "
+        "separate process on each. The share is of the speed that those processes reach.",
+        ["Row", "N", "One core", "All cores", "Separate", "Speed-up", "Share"],
         lines,
     )
 
 
 @contextlib.contextmanager
-def _worker(chosen: list[int]) -> Iterator[Worker]:
+def _process(chosen: list[int]) -> Iterator[Executor]:
     """A process of its own, as XLA counts its cores only once, when it starts."""
     allowed, spawn = os.sched_getaffinity(0), multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as process:
@@ -62,14 +63,17 @@ def _worker(chosen: list[int]) -> Iterator[Worker]:
             process.submit(timing.configure).result()
         finally:
             os.sched_setaffinity(0, allowed)
+        yield process
 
-        def job(row: str, size: int) -> timing.Job:
-            def run() -> int:
-                return process.submit(_run, row, size).result()
 
-            return timing.Job(run, work=run())
+def _job(processes: list[Executor], row: str, size: int) -> timing.Job:
+    """Runs a row in each of the processes at once."""
 
-        yield job
+    def run() -> int:
+        started = [process.submit(_run, row, size) for process in processes]
+        return sum(future.result() for future in started)
+
+    return timing.Job(run, work=run())
 
 
 def _run(row: str, size: int) -> int:

@@ -67,24 +67,32 @@ def whole_filter(options: Options) -> Results:
 
 
 def extras(options: Options) -> None:
-    """What error bars and a progress bar add to the time of the volatility filter."""
+    """What summaries and a progress bar add to the time of the volatility filter."""
     if not options.choose(["filter"]):
         return
     errors = summaries.log_likelihood_error(), summaries.standard_error()
-    cases = [("both errors", {"summary": errors}, share) for share in (0.5, 1.0)]
+    reports = {
+        "both errors": {"summary": errors},
+        "3 quantiles": {"summary": summaries.quantiles([0.05, 0.5, 0.95])},
+        "999 quantiles": {"summary": summaries.quantiles(np.arange(1, 1000) / 1000)},
+    }
     lines = []
-    for name, extra, share in [*cases, ("progress", {"progress": True}, 0.5)]:
-        for size in options.sizes or FILTER_SIZES[name == "progress" :]:
-            # A bar is for runs that take seconds.
-            data = np.tile(observations(), 100 if name == "progress" else 4)
+    for cases, share, repeats, sizes in [
+        (reports, 0.5, 4, FILTER_SIZES),
+        (reports, 1.0, 4, FILTER_SIZES),
+        # A bar is for runs that take seconds.
+        ({"progress": {"progress": True}}, 0.5, 100, FILTER_SIZES[1:]),
+    ]:
+        data = np.tile(observations(), repeats)
+        for size in options.sizes or sizes:
             jobs = {
-                is_on: _filter_with(
-                    data, size, ess_threshold=share, **extra if is_on else {}
-                )
-                for is_on in (False, True)
+                name: _filter_with(data, size, ess_threshold=share, **extra)
+                for name, extra in {"nothing": {}, **cases}.items()
             }
-            off, on = (t.nanoseconds for t in race(jobs, options.rounds).values())
-            lines.append([name, share, size, len(data), off, on, on / off])
+            times = race(jobs, options.rounds)
+            for name in cases:
+                off, on = times["nothing"].nanoseconds, times[name].nanoseconds
+                lines.append([name, share, size, len(data), off, on, on / off])
     table(
         "Nanoseconds per particle and row.",
         ["Extra", "ESS threshold", "N", "Rows", "Without", "With", "Ratio"],

@@ -56,7 +56,7 @@ def plot(results: Results, path: Path) -> None:
     lines = {}
     for at, (row, by_size) in enumerate(results.items(), 1):
         axes, sizes = figure.add_subplot(*shape, at), sorted(by_size)
-        for library, marker in zip(colours, "os^vDPX", strict=True):
+        for library, marker in zip(colours, "os^v<DPX", strict=True):
             if library in by_size[sizes[0]]:
                 times = [by_size[size][library].nanoseconds for size in sizes]
                 (lines[library],) = axes.loglog(

@@ -109,6 +109,17 @@ def _particles() -> Entries:
         yield row, Resampler("particles", partial(with_float32_exp, scheme), np.float32)
 
 
+def _pypomp() -> Entries:
+    # Its filters call this function, which has no public name.
+    from pypomp.core.algorithms.helpers import _resample
+
+    # It divides by the total itself, so the log-weights need only be shifted.
+    def draw(key: Array, log_weights: Array) -> Array:
+        return _resample(log_weights - jnp.max(log_weights), key)
+
+    yield "systematic", Resampler("pypomp", draw)
+
+
 def _choice() -> Entries:
     def draw(key: Array, log_weights: Array) -> Array:
         size = len(log_weights)
@@ -128,11 +139,12 @@ PEERS = {
     "blackjax": _blackjax,
     "cuthbert": _cuthbert,
     "smcx": _smcx,
+    "pypomp": _pypomp,
     "particles": _particles,
     "jax.random.choice": _choice,
     "literal": _literal,
 }
-_PACKAGES = ("blackjax", "cuthbert", "smcx", "particles")
+_PACKAGES = ("blackjax", "cuthbert", "smcx", "pypomp", "particles")
 _INSTALL = 'pip install ".[benchmark]" && pip install --no-deps particles smcx'
 
 

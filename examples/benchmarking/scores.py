@@ -49,7 +49,7 @@ def scores(options: Options) -> None:
         jobs = {case: Job(functools.partial(f, 0), 10**6) for case, f in estimators.items()}
         times, exact, lines = race(jobs, options.rounds), _kalman_score(series), []
         for (name, size), estimate in estimators.items():
-            runs = PARIS_RUNS if name == "particles" else RUNS
+            runs = min(PARIS_RUNS if name == "particles" else RUNS, 8 * options.rounds)
             errors = np.array([estimate(seed) for seed in range(runs)]) - exact
             rms, milliseconds = math.sqrt(np.mean(errors**2)), times[name, size].nanoseconds
             lines.append([name, size, runs, rms, float(errors.mean()), milliseconds])

@@ -19,10 +19,11 @@ pytestmark = [pytest.mark.slow, pytest.mark.peers]
 EXAMPLES = Path(__file__).parents[2] / "examples"
 TINY = "--sizes 200 --rounds 1"
 
-# particles pins an old NumPy and smcx pins JAX, so some environments cannot have them.
-ABSENT = {name for name in ("particles", "smcx") if not importlib.util.find_spec(name)}
+# The peers extra lacks particles and pypomp, and smcx pins JAX.
+OPTIONAL = "particles", "pypomp", "smcx"
+ABSENT = {name for name in OPTIONAL if not importlib.util.find_spec(name)}
 OFFERED = {
-    "systematic": {"blackjax", "cuthbert", "smcx", "particles"},
+    "systematic": {"blackjax", "cuthbert", "smcx", "particles", "pypomp"},
     "stratified": {"blackjax", "smcx", "particles"},
     "multinomial-ordered": {"blackjax", "smcx", "particles"},
     "multinomial": {"cuthbert", "particles", "jax.random.choice"},
@@ -133,6 +134,13 @@ def test_the_sections_on_waiting_and_on_schemes_with_no_peer(tmp_path):
         assert number(line["Ratio"]) == pytest.approx(expected, rel=0.05)
 
 
+def test_many_leaves_compile_beside_a_plain_scan(tmp_path):
+    (lines,) = tables(run(tmp_path, "--sizes 3 --peers --sections leaves"))["leaves"]
+    scan, *ours = (number(line["3 leaves"]) for line in lines)
+    ratios = [number(line["Over the scan's"]) for line in lines[1:]]
+    assert len(ours) == 3 and ratios == pytest.approx(np.divide(ours, scan), rel=0.1)
+
+
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs Linux")
 def test_one_core_races_all_cores(tmp_path):
     found = tables(run(tmp_path, f"{TINY} --peers --sections cores --rows megopolis"))
@@ -140,6 +148,8 @@ def test_one_core_races_all_cores(tmp_path):
     expected = number(line["One core"]) / number(line["All cores"])
     assert line["Row"] == "megopolis"
     assert number(line["Speed-up"]) == pytest.approx(expected, rel=0.03, abs=0.01)
+    expected = number(line["Separate"]) / number(line["All cores"])
+    assert number(line["Share"]) == pytest.approx(expected, rel=0.03, abs=0.01)
 
 
 def test_the_smoothers_race_method_for_method(tmp_path):
@@ -162,6 +172,19 @@ def test_every_gradient_estimates_the_score(tmp_path):
         assert list(errors) == ["default", "discounted", "smoothed", "cuthbert"]
     # On the long series their errors are about 5 and 400.
     assert errors["smoothed"] < 30 < errors["default"]
+
+
+def test_quasi_random_filters_estimate_the_same_likelihood(tmp_path):
+    flags = f"{TINY} --sections quasi --peers particles"
+    lines, gains = tables(run(tmp_path, flags))["quasi"]
+    assert [line["Model"] for line in gains] == ["volatility", "costly"]
+    for gain in gains:
+        found = {line["Filter"]: line for line in lines if line["Model"] == gain["Model"]}
+        assert set(found) == {"ordinary", "quasi", "particles"} - ABSENT
+        # No mean has a standard deviation above 0.2.
+        assert np.ptp([number(line["Mean"]) for line in found.values()]) < 1.5
+        ratio = number(found["ordinary"]["SD"]) / number(found["quasi"]["SD"])
+        assert number(gain["Gain"]) == pytest.approx(ratio**2, rel=0.15)
 
 
 def test_a_missing_peer_is_skipped_with_a_message(tmp_path):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ROW = re.compile(r"^(.+?) +(-?\d+\.\d{4}) +(-?\d+\.\d{4})", re.MULTILINE)
@@ -61,10 +61,19 @@ def test_maximum_likelihood(run):
 
 
 def test_epidemic(run):
-    guess, fit = run("epidemic", "--steps=30", count=2)
-    # Our estimates have an error below 0.5.
-    assert fit[1] == pytest.approx(fit[2], abs=2)
+    guess, fit = run("epidemic", "--steps=30", "--pilot=500", "--tries=1", count=2)
+    # At the fit, both estimates have an error below 0.2.
+    assert fit[1] == pytest.approx(fit[2], abs=1)
     assert fit[2] > guess[2] + 1
+
+
+def test_an_error_bar_is_honest_or_infinite(tmp_path):
+    hard = ["one-row", "never-resampled", "ring-40", "influenza-guess"]
+    process = launch(tmp_path, "error_bars", "--runs=50", "--models", *hard)
+    lines = [line.split() for line in process.stdout.splitlines()[1:]]
+    assert [line[0] for line in lines] == hard, process.stderr
+    # At least 9 runs in 10 are honest. Under 40 of 50 is a false alarm once in 100.
+    assert [name for name, *_, honest, _ in lines if float(honest) < 0.8] == []
 
 
 def test_stochastic_volatility(run):
@@ -101,7 +110,6 @@ def test_smoothing(run):
     assert_moments(run("smoothing", "--particles=20000", count=10), 0.2, 0.15)
 
 
-@pytest.mark.peers
 def test_pmmh(run):
     assert_moments(run("pmmh", "--chains=4", "--steps=600", count=4), 0.4, 0.3)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "many_devices.py"
 

@@ -41,10 +41,16 @@ def _with_gaps(size: int, key: Array, data: Array) -> Array:
     return result.log_likelihood
 
 
+def _quasi(size: int, key: Array, data: Array) -> Array:
+    result = jaxresample.particle_filter(key, volatility.MODEL, data, size, quasi=True)
+    return result.log_likelihood
+
+
 FILTERS = {
     "filter, threshold 1": partial(volatility.ours, ess_threshold=1.0),
     "filter, threshold 0.5": partial(volatility.ours, ess_threshold=0.5),
     "filter, 0.5 and observed": _with_gaps,
+    "filter, quasi": _quasi,
 }
 ROWS = [*SCHEMES, *FILTERS]
 
