@@ -67,7 +67,7 @@ _MovedPaddedHistory = _legacy.MovedPaddedHistory
 _records.publish(__name__)
 _legacy.restore_old_paths()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BatchedModel",

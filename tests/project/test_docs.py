@@ -35,13 +35,16 @@ def blocks(page):
 
 @pytest.mark.slow
 @pytest.mark.lenient
-# TensorFlow Probability raises this when it is imported.
+# TensorFlow Probability and ArviZ raise these when they are imported.
+@pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 @pytest.mark.filterwarnings("ignore:jax.core.pytype_aval_mappings:DeprecationWarning")
 @pytest.mark.parametrize(
     "page",
     [
         pytest.param(
-            page, id=page.name, marks=[pytest.mark.peers] * (page.stem == "interop")
+            page,
+            id=page.name,
+            marks=[pytest.mark.peers] * (page.stem in ("interop", "pmmh")),
         )
         for page in PAGES
         if blocks(page)
@@ -71,7 +74,11 @@ def test_a_public_name_is_documented(name):
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")
     module = name.rpartition(".")[0]
     assert f":: {name}\n" in reference or f"automodule:: {module}\n" in reference
+    assert f"| `{name.removeprefix('jaxresample.')}` |" in reference
     text = PUBLIC[name].__doc__
+    if module == "jaxresample.typing":
+        assert "__call__" in vars(PUBLIC[name])
+        return
     if name in FUNCTIONS:
         parts = inspect.signature(PUBLIC[name]).parameters
     elif dataclasses.is_dataclass(PUBLIC[name]):
