@@ -21,7 +21,7 @@ _LOG_SERIES = [float(term) for term in _LOG_FIT.convert(kind=np.polynomial.Polyn
 def exp(x: Array) -> Array:
     """``min(1, e**x)``, and 0 for NaN or where that would be subnormal."""
     x = x.astype(jnp.float32)
-    # Adding 1.5 * 2**23 leaves the neareduced integer in the low bits of the float.
+    # Adding 1.5 * 2**23 leaves the nearest integer in the low bits of the float.
     power = (x * math.log2(math.e) + 1.5 * 2**23).view(jnp.int32) - 0x4B400000
     # ln 2 comes in two parts, the first so short that its product is exact.
     k, ln2_leading = power.astype(jnp.float32), 355 / 512

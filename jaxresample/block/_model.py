@@ -53,10 +53,8 @@ def block_model(
         log_g = refusing_derivatives(log_g, _NO_GRADIENT)
         seen: Array | bool = True
         if row.observed is not None:
-            seen = (
-                partition.sum(_unit_flags(row.observed, row.extra, units).astype(jnp.int32))
-                > 0
-            )
+            flags = _unit_flags(row.observed, row.extra, units)
+            seen = partition.sum(flags.astype(jnp.int32)) > 0
         ancestors, increments, ess, in_range = draw_blocks(
             keys.select, log_g, partition, scheme, seen
         )

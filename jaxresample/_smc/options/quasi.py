@@ -46,7 +46,7 @@ def quasi_resampling(
         )
     function = scheme.func if isinstance(scheme, partial) else scheme
     if is_ours(function) and function not in (systematic, stratified, ssp):
-        name = getattr(function, "__name__", None)
+        name = getattr(function, "__name__", "this scheme")
         warn(
             f"quasi=True loses most of its gain with {name}, whose draws are not evenly "
             "spread along the order. Use systematic, stratified or ssp."
