@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from importlib import metadata
 from pathlib import Path
 
@@ -35,19 +36,39 @@ OFFERED = {
 }
 
 
-def run(folder, flags, **environment):
+def output(folder, flags, **environment):
     command = [sys.executable, EXAMPLES / "benchmark.py", *flags.split()]
     environment = os.environ | {"PYTHONUTF8": "1"} | environment
-    return subprocess.run(
+    process = subprocess.run(
         command, cwd=folder, env=environment, capture_output=True, encoding="utf-8"
     )
-
-
-def tables(process):
-    """Each section's tables, as lists of rows that map headings to cells."""
     assert process.returncode == 0, process.stderr
+    return process.stdout
+
+
+@pytest.fixture
+def call(monkeypatch, capsys, tmp_path):
+    """`output`, without the imports of a new process, and with the shortest timed calls."""
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.chdir(tmp_path)
+    benchmark = importlib.import_module("benchmark")
+    monkeypatch.setattr(benchmark.timing, "configure", lambda: None)
+    monkeypatch.setattr(benchmark.timing, "CPU_WORK", 1)
+
+    def printed(flags):
+        monkeypatch.setattr(sys, "argv", ["benchmark.py", *flags.split()])
+        # The peers have warnings of their own, which are not ours to mend.
+        with warnings.catch_warnings(action="ignore"):
+            benchmark.main()
+        return capsys.readouterr().out
+
+    return printed
+
+
+def tables(text):
+    """Each section's tables, as lists of rows that map headings to cells."""
     sections = {}
-    for section in process.stdout.split("\n## ")[1:]:
+    for section in text.split("\n## ")[1:]:
         found = sections[section.split()[0].lower()] = []
         for block in re.findall(r"(?:^\|.*\n)+", section, re.MULTILINE):
             header, _, *rows = (
@@ -68,8 +89,8 @@ def part(monkeypatch):
     return lambda name: importlib.import_module(f"benchmarking.{name}")
 
 
-def test_every_scheme_races_every_peer_that_offers_it(tmp_path):
-    found = tables(run(tmp_path, f"{TINY} --sections targets filter"))
+def test_every_scheme_races_every_peer_that_offers_it(call, tmp_path):
+    found = tables(call(f"{TINY} --sections targets filter"))
     ratios, times, compiles = found["targets"]
     times = {line.pop("Row"): line for line in times}
     assert list(times) == list(OFFERED) == [line["Row"] for line in compiles]
@@ -90,7 +111,7 @@ def test_every_scheme_races_every_peer_that_offers_it(tmp_path):
     assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_other_sections(tmp_path):
+def test_the_other_sections(call):
     expected = {
         "small": [["systematic"], *[["systematic", "rejection"]] * 2],
         "odd": [["systematic", "rejection", "filter"]],
@@ -100,7 +121,7 @@ def test_the_other_sections(tmp_path):
     }
     flags = "--rows systematic rejection filter --peers blackjax --huge 1e3"
     sections = " ".join([*expected, "memory", "correctness"])
-    found = tables(run(tmp_path, f"{TINY} {flags} --sections {sections}"))
+    found = tables(call(f"{TINY} {flags} --sections {sections}"))
     for section, rows in expected.items():
         assert [[line["Row"] for line in table] for table in found[section]] == rows
     assert "191 over 200" in found["odd"][0][0]
@@ -115,7 +136,7 @@ def test_the_sections_on_waiting_and_on_schemes_with_no_peer(tmp_path):
     flags = (
         "--rows chopthin filter --peers blackjax --sections compile calls weighted extras"
     )
-    found = tables(run(tmp_path, f"{TINY} {flags}"))
+    found = tables(output(tmp_path, f"{TINY} {flags}"))
     assert [line["Row"] for line in found["weighted"][0]] == ["chopthin"]
     ours, other, theirs = found["compile"][0]
     assert (ours["Row"], theirs["Row"]) == ("systematic", "systematic in blackjax")
@@ -135,7 +156,7 @@ def test_the_sections_on_waiting_and_on_schemes_with_no_peer(tmp_path):
 
 
 def test_many_leaves_compile_beside_a_plain_scan(tmp_path):
-    (lines,) = tables(run(tmp_path, "--sizes 3 --peers --sections leaves"))["leaves"]
+    (lines,) = tables(output(tmp_path, "--sizes 3 --peers --sections leaves"))["leaves"]
     scan, *ours = (number(line["3 leaves"]) for line in lines)
     ratios = [number(line["Over the scan's"]) for line in lines[1:]]
     assert len(ours) == 3 and ratios == pytest.approx(np.divide(ours, scan), rel=0.1)
@@ -143,7 +164,7 @@ def test_many_leaves_compile_beside_a_plain_scan(tmp_path):
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs Linux")
 def test_one_core_races_all_cores(tmp_path):
-    found = tables(run(tmp_path, f"{TINY} --peers --sections cores --rows megopolis"))
+    found = tables(output(tmp_path, f"{TINY} --peers --sections cores --rows megopolis"))
     ((line,),) = found["cores"]
     expected = number(line["One core"]) / number(line["All cores"])
     assert line["Row"] == "megopolis"
@@ -152,8 +173,8 @@ def test_one_core_races_all_cores(tmp_path):
     assert number(line["Share"]) == pytest.approx(expected, rel=0.03, abs=0.01)
 
 
-def test_the_smoothers_race_method_for_method(tmp_path):
-    found = tables(run(tmp_path, f"{TINY} --sections smoothing"))
+def test_the_smoothers_race_method_for_method(call):
+    found = tables(call(f"{TINY} --sections smoothing"))
     times, means, scaling, (one_call,) = found["smoothing"]
     assert [line["Method"] for line in times] == ["metropolis", "rejection", "exact"]
     assert [line["cuthbert"] == "-" for line in times] == [False, True, False]
@@ -165,8 +186,8 @@ def test_the_smoothers_race_method_for_method(tmp_path):
     assert number(one_call["Ratio"]) == pytest.approx(expected, rel=0.1)
 
 
-def test_every_gradient_estimates_the_score(tmp_path):
-    found = tables(run(tmp_path, f"{TINY} --sections scores --peers cuthbert"))["scores"]
+def test_every_gradient_estimates_the_score(call):
+    found = tables(call(f"{TINY} --sections scores --peers cuthbert"))["scores"]
     for lines in found:
         errors = {line["Gradient"]: number(line["RMS error"]) for line in lines}
         assert list(errors) == ["default", "discounted", "smoothed", "cuthbert"]
@@ -174,9 +195,9 @@ def test_every_gradient_estimates_the_score(tmp_path):
     assert errors["smoothed"] < 30 < errors["default"]
 
 
-def test_quasi_random_filters_estimate_the_same_likelihood(tmp_path):
+def test_quasi_random_filters_estimate_the_same_likelihood(call):
     flags = f"{TINY} --sections quasi --peers particles"
-    lines, gains = tables(run(tmp_path, flags))["quasi"]
+    lines, gains = tables(call(flags))["quasi"]
     assert [line["Model"] for line in gains] == ["volatility", "costly"]
     for gain in gains:
         found = {line["Filter"]: line for line in lines if line["Model"] == gain["Model"]}
@@ -191,18 +212,19 @@ def test_a_missing_peer_is_skipped_with_a_message(tmp_path):
     (tmp_path / "blackjax.py").write_text("raise ImportError('not here')")
     flags = "--sections targets small --rows systematic --peers blackjax"
     path = os.pathsep.join([str(tmp_path), str(EXAMPLES.parent)])
-    process = run(tmp_path, f"{TINY} {flags}", PYTHONPATH=path)
-    assert "Skipping blackjax: not here" in process.stdout
-    assert list(tables(process)["targets"][0][0]) == ["Row", "N", "jaxresample"]
+    text = output(tmp_path, f"{TINY} {flags}", PYTHONPATH=path)
+    assert "Skipping blackjax: not here" in text
+    assert list(tables(text)["targets"][0][0]) == ["Row", "N", "jaxresample"]
 
 
 @pytest.mark.parametrize(
     "flags", ["--sizes 0", "--rows fastest", "--plot no/such.png", "--huge --sections odd"]
 )
-def test_bad_flags_are_refused_before_any_work(tmp_path, flags):
-    process = run(tmp_path, flags)
-    assert process.returncode == 2 and not process.stdout
-    assert flags.split()[0] in process.stderr.splitlines()[-1]
+def test_bad_flags_are_refused_before_any_work(call, capsys, flags):
+    with pytest.raises(SystemExit, match="2"):
+        call(flags)
+    printed = capsys.readouterr()
+    assert not printed.out and flags.split()[0] in printed.err.splitlines()[-1]
 
 
 def test_each_step_sees_weights_that_depend_on_the_step_before(part):

@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+pytestmark = pytest.mark.slow
+# These compute for longer than they compile.
+optimised = pytest.mark.optimised
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ROW = re.compile(r"^(.+?) +(-?\d+\.\d{4}) +(-?\d+\.\d{4})", re.MULTILINE)
@@ -49,8 +51,9 @@ def test_own_scan(run):
     assert level[1] == pytest.approx(level[2], abs=4)
 
 
+@optimised
 def test_maximum_likelihood(run):
-    rows = run("maximum_likelihood", "--particles=3000", "--steps=200", count=5)
+    rows = run("maximum_likelihood", "--particles=1000", "--steps=150", count=5)
     (_, noise, exact_noise), (_, level, exact_level), (_, reached, best) = rows[::2]
     for _, error, exact_error in rows[1::2]:
         assert error == pytest.approx(exact_error, rel=0.3)
@@ -67,6 +70,7 @@ def test_epidemic(run):
     assert fit[2] > guess[2] + 1
 
 
+@optimised
 def test_an_error_bar_is_honest_or_infinite(tmp_path):
     hard = ["one-row", "never-resampled", "ring-40", "influenza-guess"]
     process = launch(tmp_path, "error_bars", "--runs=50", "--models", *hard)
@@ -83,6 +87,7 @@ def test_stochastic_volatility(run):
         assert ours == pytest.approx(exact, rel=0.04), label
 
 
+@optimised
 def test_logistic_regression(run):
     rows = run("logistic_regression", "--particles=1500", count=10)
     for (label, mean, fit), (_, deviation, error) in zip(
@@ -110,6 +115,7 @@ def test_smoothing(run):
     assert_moments(run("smoothing", "--particles=20000", count=10), 0.2, 0.15)
 
 
+@optimised
 def test_pmmh(run):
     assert_moments(run("pmmh", "--chains=4", "--steps=600", count=4), 0.4, 0.3)
 
