@@ -47,6 +47,7 @@ def test_the_score_and_the_derivative_of_a_summary_match_kalman():
 
 
 @slow
+@pytest.mark.optimised
 def test_on_a_long_series_the_variance_grows_as_its_length_and_the_hessian_is_right():
     theta = np.array([0.9, 1, 1], np.float32)
     ys = ss.simulate(1000, theta)

@@ -190,7 +190,10 @@ def test_scratch_memory_is_linear(scheme):
 
 
 @pytest.mark.slow
-@every_scheme
+# One row for each way in which floats become a draw.
+@some_schemes(
+    "systematic", "multinomial-ordered", "killing", "metropolis", "soft", "chopthin"
+)
 @pytest.mark.optimised
 def test_no_last_bit_depends_on_the_surrounding_program(scheme):
     # Only among very many particles does the last bit of a weight move an ancestor.
@@ -200,7 +203,7 @@ def test_no_last_bit_depends_on_the_surrounding_program(scheme):
     def draw(key, log_weights):
         return scheme(key, log_weights), jnp.sum(jnp.exp(log_weights))
 
-    # The rows of the table take turns, so each family meets both a batch and a loop.
+    # The rows of the table take turns, so that some meet a batch and some a loop.
     if SCHEMES.index(scheme) % 2:
         ancestors, _ = lax.map(lambda pair: draw(*pair), (keys(2), rows))
     else:

@@ -51,8 +51,8 @@ def test_a_gpu_takes_the_default_branch():
 ON_BOTH_VERSIONS = {"multinomial", "systematic", "metropolis"}
 # One of each kind of loop, search and scan, at a size that takes several blocks.
 # Among so many weights, unoptimised code rounds a last bit differently here and there.
-LARGE = ["stratified", "multinomial", "multinomial-ordered", "ssp", "rejection"]
-LARGE += ["megopolis", "chopthin", "fearnhead_clifford", "permute-fill"]
+LARGE = ["stratified", "multinomial-ordered", "ssp", "rejection", "megopolis", "chopthin"]
+LARGE += ["multinomial", "permute-fill"]
 
 
 @pytest.mark.long

@@ -19,7 +19,6 @@ from tests.support.schemes import (
     assert_valid,
     eager,
     every_loop_slow_except,
-    every_scheme_slow_except,
     some_schemes,
 )
 
@@ -54,7 +53,7 @@ def test_enable_checks(scheme):
 
 
 # Not together with enable_checks: that trips an assertion in JAX, for any custom_jvp.
-@every_scheme_slow_except("systematic")
+@every_loop_slow_except("systematic", "killing")
 def test_index_checks_raise_no_false_alarm(scheme):
     errors = checkify.index_checks | checkify.user_checks
     draw = checkify.checkify(lambda lw: scheme(KEY, lw), errors)

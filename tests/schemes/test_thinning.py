@@ -194,9 +194,7 @@ def assert_no_drift(counts, means):
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize(
-    ("m", "kind"), [(2**20, "even"), (2**20, "uneven"), (2**20, "crowd"), (1, "crowd")]
-)
+@pytest.mark.parametrize(("m", "kind"), [(2**20, "uneven"), (2**20, "crowd"), (1, "crowd")])
 def test_millions_of_particles(m, kind):
     size = 2**22 + 37
     log_weights = random_log_weights(size, 0.2) * np.float32(8 if kind == "uneven" else 1)

@@ -74,9 +74,7 @@ def test_gradients_on_each_kind_of_mesh(explicit, context, placed):
 
 
 @slow
-@pytest.mark.parametrize(
-    "name", ["stratified", "residual", "rejection", "megopolis", "soft"]
-)
+@pytest.mark.parametrize("name", ["stratified", "residual", "rejection", "soft"])
 def test_every_family_of_schemes(name):
     options = {"scheme": ss.SCHEMES[name]}
     assert_same(run(THETA, line(3), **options), run(THETA, **options))

@@ -11,7 +11,7 @@ import pytest
 import jaxresample as jr
 from tests.support.covering import in_turn
 from tests.support.meshes import line, split
-from tests.support.schemes import BY_NAME, random_log_weights
+from tests.support.schemes import BY_NAME, KINDS, random_log_weights
 from tests.support.state_space import KEY, assert_same
 
 pytestmark = pytest.mark.long
@@ -34,8 +34,9 @@ CALLS = {
 }
 LIVE = int(np.argmax(ARRAYS[0]))
 MODES = ["auto", "explicit", "explicit in set_mesh"]
-# Every call meets the strictest mode, and the schemes take the other two in turn.
-CASES = [*in_turn(BY_NAME, MODES[:2]), *itertools.product(BY_NAME, MODES[2:])]
+# Every function meets the strictest mode, and each kind of loop one of the other two.
+FUNCTIONS = [name for name in BY_NAME if "-" not in name or name in KINDS]
+CASES = [*in_turn(KINDS, MODES[:2]), *itertools.product(FUNCTIONS, MODES[2:])]
 CASES += itertools.product([name for name in CALLS if name not in BY_NAME], MODES)
 ON_BOTH_VERSIONS = {"systematic", "summaries", "gather"}
 

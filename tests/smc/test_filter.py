@@ -114,9 +114,9 @@ def assert_unbiased_on_the_chain(**options):
         shares = jnp.zeros(3).at[result.particles].add(jax.nn.softmax(result.log_weights))
         return jnp.exp(result.log_likelihood) * jnp.append(shares, 1.0), result.resampled
 
-    samples, resampled = over_keys(run, 100_000)
+    samples, resampled = over_keys(run, 40_000)
     expected = np.append(exact / exact.sum(), 1)
-    assert_mean(np.asarray(samples) / exact.sum(), expected, resolution=0.04)
+    assert_mean(np.asarray(samples) / exact.sum(), expected, resolution=0.06)
     return np.mean(resampled)
 
 

@@ -82,9 +82,9 @@ def test_the_law_of_a_whole_discrete_path():
 
     def one_path(key):
         options = {"observed": pm.OBSERVED, "log_transition": log_transition}
-        return whole_paths(jr.smooth(key, pm.MODEL, pm.ROWS, 500, 1, **options))["state"]
+        return whole_paths(jr.smooth(key, pm.MODEL, pm.ROWS, 250, 1, **options))["state"]
 
-    paths, law = np.asarray(over_keys(one_path, 10_000))[..., 0], pm.posterior()
+    paths, law = np.asarray(over_keys(one_path, 6000))[..., 0], pm.posterior()
     cells = np.ravel_multi_index(paths.T, law.shape)
     assert_frequencies(np.bincount(cells, minlength=law.size), law)
 

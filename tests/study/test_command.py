@@ -30,8 +30,8 @@ def test_smoke_preset(tmp_path):
 
 
 def test_an_interrupted_run_resumes_to_the_same_results(tmp_path):
-    schemes = "systematic", "stratified", "multinomial"
-    args = "--preset", "smoke", "--sizes", "17", "--y", "1", "3", "--schemes", *schemes
+    schemes = "systematic", "stratified"
+    args = "--preset", "smoke", "--sizes", "15", "--y", "0", "1", "3", "--schemes", *schemes
     path = tmp_path / "cut" / "results.csv"
     with subprocess.Popen(study(path.parent, *args)) as process:
         while process.poll() is None and not read(path):

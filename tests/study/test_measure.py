@@ -158,6 +158,7 @@ def test_serial_baseline_is_kept_off_accelerators():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_float32_leaves_the_floor_where_ours_does_not():
     baseline, ours = (
         measure(Cell(name, 2**22, 1.0, weight_sets=1, draws=16))["bias_share"] * 16

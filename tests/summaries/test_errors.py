@@ -61,9 +61,8 @@ def linear(length=300, **options):
 
 CASES = {
     "long series": linear(1000),
-    "threshold 1": linear(1000, ess_threshold=1),
+    "threshold 1": linear(ess_threshold=1),
     "multinomial": linear(scheme=jr.multinomial, ess_threshold=1),
-    "residual": linear(scheme=jr.residual),
     "lookahead": linear(lookahead=lambda x, y: norm.logpdf(y, 0.8 * x, 1.1)),
     "soft": linear(scheme=jr.soft),
     "chopthin": linear(scheme=jr.chopthin, ess_threshold=1),

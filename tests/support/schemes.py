@@ -124,11 +124,14 @@ def every_scheme_slow_except(*quick):
     return some_schemes(*quick, slow=[name for name in BY_NAME if name not in quick])
 
 
+# One row for each kind of loop. The other rows are built of these.
+KINDS = ["systematic", "multinomial", "multinomial-ordered", "ssp", "rejection-bound"]
+KINDS += ["metropolis", "chopthin"]
+
+
 def every_loop_slow_except(*quick):
-    """The same, but only one row for each kind of loop. The others are built of those."""
-    kinds = "systematic", "multinomial", "multinomial-ordered", "ssp", "rejection-bound"
-    kinds += "metropolis", "chopthin"
-    return some_schemes(*quick, slow=[name for name in kinds if name not in quick])
+    """The same, but only for the `KINDS`."""
+    return some_schemes(*quick, slow=[name for name in KINDS if name not in quick])
 
 
 def log(weights):
