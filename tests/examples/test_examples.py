@@ -53,7 +53,7 @@ def test_own_scan(run):
 
 @optimised
 def test_maximum_likelihood(run):
-    rows = run("maximum_likelihood", "--particles=1000", "--steps=150", count=5)
+    rows = run("maximum_likelihood", "--particles=3000", "--steps=200", count=5)
     (_, noise, exact_noise), (_, level, exact_level), (_, reached, best) = rows[::2]
     for _, error, exact_error in rows[1::2]:
         assert error == pytest.approx(exact_error, rel=0.3)
