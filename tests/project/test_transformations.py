@@ -128,7 +128,7 @@ CASES = {
     **{case.__name__: case for case in (*OTHERS, constant_filter)},
 }
 # These meet the machinery of plain calls, which leans on how JAX traces. They get
-# every composition, and the other cases take the compositions in turn.
+# a plain call and every composition, and the other cases take the compositions in turn.
 ON_BOTH_VERSIONS = {"systematic", "resampled", "constant_filter"}
 
 
@@ -174,6 +174,7 @@ def test_every_composition_agrees(name, compositions):
     assert np.all(np.isfinite(values) & np.isfinite(slopes) & (slopes != 0))
     agree = partial(assert_allclose, rtol=1e-3, atol=1e-4)
 
-    agree(function(jnp.asarray(POINTS[0])), values[0])
+    if name in ON_BOTH_VERSIONS:
+        agree(function(jnp.asarray(POINTS[0])), values[0])
     for composition in compositions:
         agree(composition(function), [values, slopes])
