@@ -6,7 +6,7 @@ or miss that a global has changed. Here a program is known by its `fingerprint`.
 
 import threading
 from collections.abc import Callable, Hashable
-from typing import ParamSpec, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,6 @@ from jaxresample._xla.jaxprs import (
     with_own_arrays,
 )
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 _MAX_PROGRAMS = 16
@@ -34,7 +33,7 @@ def plain_call(function: Callable[..., T], *args: PyTree) -> T:
     """``function(*args)`` for pytrees of arrays, compiled at most once for each program.
 
     The function is traced once on each call. Arrays that it closes over become inputs of
-    the program, unless they are inside a ``jax.jit``: use `traced_once` in place of that.
+    the program, unless they are inside a ``jax.jit``: use `TracedOnce` in place of that.
     """
     under_jit = isinstance(jax.device_put(0), jax.core.Tracer)
     if under_jit:
@@ -49,13 +48,6 @@ def plain_call(function: Callable[..., T], *args: PyTree) -> T:
         for x in (*traced.constants, *jax.tree.leaves(args))
     ]
     return traced.unflatten(_program(traced, inputs)(*inputs))
-
-
-def traced_once(function: Callable[P, T]) -> Callable[P, T]:
-    """``jax.jit``, but each call is spelt out in the caller's trace, with its arrays."""
-    # In JAX 0.12, inline=True leaves the call in the trace until it is lowered.
-    early = jax.Inline.JAX_EARLY if hasattr(jax, "Inline") else True
-    return jax.jit(function, inline=early)
 
 
 @jax.tree_util.register_static
