@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 
 from jaxresample._types import PyTree
-from jaxresample._xla.jaxprs import Atom, Equation, Variable, bodies_of, unstacked
+from jaxresample._xla.jaxprs import Atom, Equation, Variable, bodies_of, trace, unstacked
 
 # These give numbers from a key only through the functions that define its kind.
 _GENERIC = {"random_bits", "random_unwrap"}
@@ -51,10 +51,9 @@ class _Use(NamedTuple):
 
 def read_draws(function: Callable[..., PyTree], args: PyTree, dtype: Hashable) -> Draws:
     """Traces ``function(*args)``, and reads what it does with keys of this dtype."""
-    # The lambda is new each time, so JAX cannot answer from an earlier trace.
     with jax.disable_jit(False):
-        trace = jax.make_jaxpr(lambda *args: function(*args))(*args)
-    uses = list(_uses(trace.eqns, dtype, {}, ()))
+        jaxpr = trace(function, *args).jaxpr
+    uses = list(_uses(jaxpr.eqns, dtype, {}, ()))
     samplers = (
         _sampler_name(use)
         for use in uses
@@ -77,7 +76,7 @@ def read_draws(function: Callable[..., PyTree], args: PyTree, dtype: Hashable) -
             for a, b in itertools.combinations(splits, 2)
         ),
         all_are_folded=bool(draws) and all(use.keys.is_folded for use in draws),
-        returns_a_key=any(aval.dtype == dtype for aval in trace.out_avals),
+        returns_a_key=any(_has_dtype(x, dtype) for x in jaxpr.outvars),
     )
 
 
@@ -125,7 +124,7 @@ def _passed(
     }
 
 
-def _has_dtype(variable: Variable, dtype: Hashable) -> bool:
+def _has_dtype(variable: Atom, dtype: Hashable) -> bool:
     return getattr(variable.aval, "dtype", None) == dtype
 
 
