@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxresample._ancestry.conversions import as_ancestors, expand
+from jaxresample._ancestry.hilbert import sort_with_origins
 from jaxresample._checks.inputs import as_vector
 from jaxresample._xla.control import indices, kernel, while_any
 from jaxresample._xla.indexing import histogram, take
@@ -65,13 +66,8 @@ def permute(
 @kernel()
 def _matching(ancestors: Array, permuted: Array) -> Array:
     """Sorting both ancestries pairs each slot with one draw of the same parent."""
-
-    # On the CPU, sorting one packed array is 6 times faster than jnp.argsort.
-    def argsort(parents: Array) -> Array:
-        packed = (parents.astype(jnp.int64) << 32) | lax.iota(jnp.int64, len(parents))
-        return lax.sort(packed, is_stable=False).astype(jnp.int32)
-
-    return permuted.at[argsort(permuted)].set(argsort(ancestors), unique_indices=True)
+    slots, draws = (sort_with_origins(x, index_bits=32)[1] for x in (permuted, ancestors))
+    return permuted.at[slots].set(draws, unique_indices=True)
 
 
 @kernel()
