@@ -31,10 +31,14 @@ _OURS = (
 HARMLESS = 2.0**14
 
 
+def function_of(scheme: Scheme) -> Scheme:
+    """The scheme without the arguments that ``functools.partial`` has bound."""
+    return scheme.func if isinstance(scheme, partial) else scheme
+
+
 def is_ours(scheme: Scheme) -> bool:
     """Whether this is one of the library's schemes, or a ``functools.partial`` of one."""
-    function = scheme.func if isinstance(scheme, partial) else scheme
-    return any(function is ours for ours in _OURS)
+    return any(function_of(scheme) is ours for ours in _OURS)
 
 
 def for_shifted(scheme: Scheme, log_weights: ArrayLike, offset: Offset) -> Scheme:

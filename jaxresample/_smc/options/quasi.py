@@ -5,7 +5,6 @@ Reference:
 """
 
 from dataclasses import replace
-from functools import partial
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -14,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxresample._ancestry.quick_order import quick_order
 from jaxresample._checks.narrowing import warn
 from jaxresample._random.slots import QuasiSlotKeys, SlotKeys
-from jaxresample._schemes.catalogue import is_ours
+from jaxresample._schemes.catalogue import function_of, is_ours
 from jaxresample._schemes.ssp import ssp
 from jaxresample._schemes.strata import stratified, systematic
 from jaxresample._schemes.types import Scheme
@@ -44,7 +43,7 @@ def quasi_resampling(
             "quasi=True sorts all the particles in each row, which cannot be done in place "
             "or on a mesh. Pass in_place=False and no mesh."
         )
-    function = scheme.func if isinstance(scheme, partial) else scheme
+    function = function_of(scheme)
     if is_ours(function) and function not in (systematic, stratified, ssp):
         name = getattr(function, "__name__", "this scheme")
         warn(
