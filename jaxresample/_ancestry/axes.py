@@ -44,8 +44,6 @@ def split(particles: Particles, axes: Axes) -> tuple[list[Array], Layout]:
     leaves, structure = jax.tree.flatten(particles)
     given = _for_each_leaf(axes, particles)
     size = _common_length(particles, given, _ADVICE_ON_AXES)
-    if isinstance(particles, list) and len(particles) == size and size > 1:
-        _warn_if_alike(particles)
     pairs = list(zip(leaves, given, strict=True))
     leaf_axes = tuple(None if a is None else a % len(leaf.shape) for leaf, a in pairs)
     shared = [leaf for leaf, axis in pairs if axis is None]
@@ -58,7 +56,19 @@ def split(particles: Particles, axes: Axes) -> tuple[list[Array], Layout]:
     return own, Layout(structure, leaf_axes, shared, size)
 
 
-def if_a_list(particles: Particles) -> str:
+def require_a_weight_each(
+    particles: Particles, size: int | None, log_weights: Array, *, has_axes: bool = False
+) -> None:
+    """Refuses ``size`` particles with another number of weights. None suits any number."""
+    if size not in (len(log_weights), None):
+        other_way = ", or be given in axes" if has_axes else ""
+        raise ValueError(
+            f"There are {size} particles but {len(log_weights)} log_weights. The particle "
+            f"axis must come first in every leaf{other_way}.{_if_a_list(particles)}"
+        )
+
+
+def _if_a_list(particles: Particles) -> str:
     """A remedy to end a message with, if the user may have passed a list of particles."""
     return f" {_ADVICE_ON_LISTS}" if isinstance(particles, list) else ""
 
@@ -124,7 +134,10 @@ def _common_length(particles: Particles, axes: list[int | None], advice: str) ->
     # One leaf of each length is enough to show the mistake.
     examples = {length: at for at, length in reversed(lengths.items())}
     if len(examples) <= 1 and None not in examples:
-        return next(iter(examples), None)
+        size = next(iter(examples), None)
+        if isinstance(particles, list) and len(particles) == size and size > 1:
+            _warn_if_alike(particles)
+        return size
     paths = [path for path, _ in jax.tree.leaves_with_path(particles)]
     found = ", ".join(
         f"axis {axes[at]} of particles{jax.tree_util.keystr(paths[at])} with shape "
@@ -135,5 +148,5 @@ def _common_length(particles: Particles, axes: list[int | None], advice: str) ->
     raise ValueError(
         f"Every leaf of particles must be an array with the same {which} axis, one entry "
         f"for each particle; got {found}. {advice}, and pass an array in place of a list "
-        f"of numbers.{if_a_list(particles)}"
+        f"of numbers.{_if_a_list(particles)}"
     )

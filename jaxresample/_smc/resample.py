@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxresample._ancestry.axes import Axes, Layout, if_a_list, split
+from jaxresample._ancestry.axes import Axes, Layout, require_a_weight_each, split
 from jaxresample._ancestry.copying import copy_leaves
 from jaxresample._ancestry.survivors import replace_dead
 from jaxresample._checks.inputs import as_log_weights, as_problem, plus_offset
@@ -92,11 +92,7 @@ def resample(
     key, checked, num_samples = as_problem(key, given, num_samples)
     threshold, size = as_threshold(ess_threshold), len(checked)
     leaves, layout = split(particles, axes)
-    if layout.size not in (size, None):
-        raise ValueError(
-            f"There are {layout.size} particles but {size} log_weights. The particle axis "
-            f"must come first in every leaf, or be given in axes.{if_a_list(particles)}"
-        )
+    require_a_weight_each(particles, layout.size, checked, has_axes=True)
     is_redrawn = is_fixed_at(threshold, 1) and not in_place
     if num_samples != size and not is_redrawn:
         raise ValueError(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxresample._ancestry.axes import count_particles
+from jaxresample._ancestry.axes import count_particles, require_a_weight_each
 from jaxresample._checks.data import as_columns, is_on_host, on_device
 from jaxresample._checks.inputs import as_log_weights, as_scalar, require_usable
 from jaxresample._legacy import real_rows
@@ -48,11 +48,7 @@ def filter_state(
         raise ValueError("particles must hold an array with at least one particle in it.")
     if log_weights is not None:
         log_weights = require_usable(as_log_weights(log_weights)[0])
-        if len(log_weights) != size:
-            raise ValueError(
-                f"There are {size} particles but {len(log_weights)} log_weights. The "
-                "particle axis must come first in every leaf."
-            )
+        require_a_weight_each(particles, size, log_weights)
     total = as_scalar(log_likelihood, "log_likelihood")
     # What float32 cannot hold of a float64 total still takes part in the sum.
     roundoff = 0.0

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxresample._ancestry.axes import count_particles
+from jaxresample._ancestry.axes import count_particles, require_a_weight_each
 from jaxresample._ancestry.survivors import replace_dead
 from jaxresample._checks.data import as_columns, is_on_host, on_device
 from jaxresample._checks.inputs import as_log_weights, require_usable
@@ -42,11 +42,7 @@ def as_population(particles: Unchecked, log_weights: Unchecked) -> tuple[Particl
     log_weights = require_usable(replicated(as_log_weights(log_weights)[0]))
     if is_on_host(particles):
         particles = on_device(as_columns(particles, "particles"), "particles")
-    if (size := count_particles(particles)) not in (len(log_weights), None):
-        raise ValueError(
-            f"There are {size} particles but {len(log_weights)} log_weights. The particle "
-            "axis must come first in every leaf."
-        )
+    require_a_weight_each(particles, count_particles(particles), log_weights)
     return jax.tree.map(replicated, particles), _relative(log_weights)
 
 

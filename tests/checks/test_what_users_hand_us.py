@@ -45,9 +45,23 @@ def test_a_list_of_particles_names_the_remedy(particle):
         jr.resample(KEY, [particle(3)] * 3, LOG_W)
     with pytest.warns(UserWarning, match=r"jnp\.stack"):
         jr.gather([particle(3)] * 3, [0, 0, 1])
+    with pytest.warns(UserWarning, match=r"jnp\.stack"):
+        jr.hilbert_order([particle(3)] * 3)
     for shape in 2, ():
         with pytest.raises(ValueError, match=r"jnp\.stack"):
             jr.resample(KEY, [particle(shape)] * 3, LOG_W)
+
+
+@pytest.mark.parametrize(
+    "read", [jr.summaries.mean(), jr.summaries.quantiles([0.5]), jr.filter_state]
+)
+def test_a_list_of_jax_arrays_is_not_silently_read_as_one_particle_in_parts(read):
+    # `filter_state` also warns that the items may be rows.
+    with pytest.warns(UserWarning) as warned:
+        read([jnp.ones(3)] * 3, LOG_W)
+    assert any("jnp.stack" in str(warning.message) for warning in warned)
+    with pytest.raises(ValueError, match=r"jnp\.stack"):
+        read([jnp.ones(2), jnp.ones((2, 2))], LOG_W)
 
 
 def test_a_series_is_resampled_and_text_is_refused_by_name():
