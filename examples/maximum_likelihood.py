@@ -46,7 +46,7 @@ for key in tqdm(jax.random.split(jax.random.key(flags.seed), flags.steps), desc=
 fitted = np.mean(path[flags.steps // 2 :], axis=0, dtype=float)
 
 # The Hessian is noisy too, so average it over new keys before inverting it.
-keys = jax.random.split(jax.random.key(flags.seed + 1), flags.steps)
+keys = jax.random.split(jax.random.key(flags.seed + 1), 100)
 hessians = jax.lax.map(lambda key: jax.hessian(loss)(jnp.log(fitted), key), keys)
 errors = fitted * np.sqrt(np.diag(np.linalg.inv(np.mean(hessians, axis=0))))
 
