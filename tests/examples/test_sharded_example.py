@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+pytestmark = pytest.mark.slow
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "many_devices.py"
 
@@ -32,6 +32,7 @@ def test_the_mesh_agrees_with_one_device(tmp_path, devices):
     assert mesh == pytest.approx(alone, abs=0.4)
 
 
+@pytest.mark.optimised
 def test_the_measurements(tmp_path):
     text = output(tmp_path, 4, "--measure", "--per-device=4096").replace(",", "")
     memory, traffic = (

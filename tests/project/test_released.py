@@ -52,6 +52,8 @@ def load(release):
 
 # The newest release's manual is today's, which test_docs.py runs.
 MANUAL = manual("0_1_0") | manual("0_2_0") | manual("0_3_0")
+# A page that two releases share runs once.
+PAGES = list({text: page for page, text in MANUAL.items()}.values())
 
 
 def parts(value):
@@ -227,7 +229,7 @@ def test_stored_chains_go_on():
 @pytest.mark.peers
 # TensorFlow Probability raises this when it is imported.
 @pytest.mark.filterwarnings("ignore:jax.core.pytype_aval_mappings:DeprecationWarning")
-@pytest.mark.parametrize("page", MANUAL)
+@pytest.mark.parametrize("page", PAGES)
 def test_the_released_manual_still_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(MANUAL[page], page, "exec"), {"__name__": "__main__"})

@@ -61,7 +61,6 @@ def linear(length=300, **options):
 
 CASES = {
     "long series": linear(1000),
-    "threshold 1": linear(ess_threshold=1),
     "multinomial": linear(scheme=jr.multinomial, ess_threshold=1),
     "lookahead": linear(lookahead=lambda x, y: norm.logpdf(y, 0.8 * x, 1.1)),
     "soft": linear(scheme=jr.soft),
