@@ -28,6 +28,8 @@ def record(cls: T) -> T:
         serialized_name=f"jaxresample.{cls.__name__}",
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _: (),
+        # An older export has fewer fields, and the rest take their defaults.
+        from_children=lambda _, children: cls(*children),
     )
     return cls
 
